@@ -1,0 +1,6 @@
+"""Recurrent networks. Each is an ordinary module with `forward(x, state=None) -> (y, state)`."""
+
+from .rmlp import RMLP
+from .state_space import StateSpace
+
+__all__ = ["RMLP", "StateSpace"]
