@@ -1,0 +1,1 @@
+"""The program behind `python -m torch_ekf.demo`. It needs the `demo` extra."""
