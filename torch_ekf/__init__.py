@@ -1,1 +1,64 @@
+"""Train neural networks with the extended Kalman filter."""
+
+from importlib import import_module
+from typing import Any
+
+from . import data as data
 from . import nn as nn
+from .estimation import estimate_state
+from .optim import DEKF, GEKF, DeadZoneEKF, FuzzyEKF, KalmanOptimizer, LowRankEKF, MultistreamEKF
+from .schedules import (
+    AnnealedQ,
+    AnnealedR,
+    ConstantQ,
+    ConstantR,
+    DecayingQ,
+    ErrorScaledQ,
+    FuzzyQ,
+    InnovationR,
+    LyapunovR,
+    MaxLikelihoodQ,
+    QSchedule,
+    RobustR,
+    RSchedule,
+    Step,
+)
+from .stats import Stats
+from .training import History, fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "DEKF",
+    "GEKF",
+    "AnnealedQ",
+    "AnnealedR",
+    "ConstantQ",
+    "ConstantR",
+    "DeadZoneEKF",
+    "DecayingQ",
+    "ErrorScaledQ",
+    "FuzzyEKF",
+    "FuzzyQ",
+    "History",
+    "InnovationR",
+    "KalmanOptimizer",
+    "LowRankEKF",
+    "LyapunovR",
+    "MaxLikelihoodQ",
+    "MultistreamEKF",
+    "QSchedule",
+    "RSchedule",
+    "RobustR",
+    "Stats",
+    "Step",
+    "data",
+    "estimate_state",
+    "fit",
+    "nn",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("lightning", "metrics"):  # they need packages that the rest does not
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

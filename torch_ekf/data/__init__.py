@@ -12,8 +12,10 @@ from .plants import (
     switching_plant,
     wang_huang_plant,
 )
+from .sampler import StreamSampler
 
 __all__ = [
+    "StreamSampler",
     "coupled_plant",
     "delayed_plant",
     "fuzzy_plant",

@@ -1,0 +1,23 @@
+"""Applying a step's writes all or not at all."""
+
+from functools import partial
+from typing import Any, TypeAlias
+
+# Each write is one call into compiled code, or is safe to repeat.
+Writes: TypeAlias = list[partial[Any]]
+
+
+def commit(writes: Writes) -> None:
+    """Run the writes in a loop that is itself compiled, so Ctrl-C cannot land between two."""
+    done: list[Any] = []
+    try:
+        done.extend(map(partial.__call__, writes))
+    except BaseException:
+        # A kernel runs Python while it compiles, and can be interrupted there: finish the step.
+        if done:
+            done.extend(map(partial.__call__, writes[len(done) :]))
+        raise
+
+
+def assign(owner: object, **values: Any) -> partial[None]:
+    return partial(vars(owner).update, values)

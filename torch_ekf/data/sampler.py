@@ -1,0 +1,100 @@
+"""Random stretches of recorded sequences, to be run side by side as streams."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset, get_worker_info
+
+from .. import _checks
+from .records import Record, as_records
+
+
+class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
+    """Yields `(inputs, targets)`, each `(streams, trajectory, features)`, from random starts.
+
+    Samples near the ends of a record are drawn about as often as the others. A stretch never
+    spans two records. In a `DataLoader`, use `batch_size=None`.
+
+    Args:
+        inputs: One record shaped `(time, features)`, or a list of records of any lengths.
+        targets: The same, with the same lengths.
+        streams: Stretches in a batch.
+        trajectory: Their length. The default is half of the typical record, and at most 500.
+        batches: Batches in one pass. The default covers the data once.
+        generator: The source of the starts. The default is torch's global generator.
+
+    Example:
+        >>> u, y = ekf.data.nonlinear_plant(2000)
+        >>> sampler = ekf.data.StreamSampler(u, y, streams=4, trajectory=100)
+        >>> len(sampler), next(iter(sampler))[0].shape
+        (5, torch.Size([4, 100, 1]))
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        targets: Any,
+        streams: int = 8,
+        trajectory: int | None = None,
+        *,
+        batches: int | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self._records = as_records(inputs, targets)
+        lengths = [len(record.inputs) for record in self._records]
+        self.streams, self.generator = _checks.integer("streams", streams), generator
+        if trajectory is None:
+            trajectory = min(default_trajectory(lengths), *lengths)
+        self.trajectory = _checks.integer("trajectory", trajectory)
+        if self.trajectory > min(lengths):
+            raise ValueError(
+                f"trajectory={trajectory} is longer than the shortest record, which has "
+                f"{min(lengths)} samples. Shorten it, or leave that record out."
+            )
+        if batches is None:
+            batches = math.ceil(sum(lengths) / (self.streams * self.trajectory))
+        self.batches = _checks.integer("batches", batches)
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        worker, generator, turns = get_worker_info(), self.generator, range(self.batches)
+        if worker is not None:  # each worker has a copy of the generator, and would repeat it
+            turns = turns[worker.id :: worker.num_workers]
+            if generator is not None:
+                seed = (generator.initial_seed() + worker.seed) % 2**63
+                generator = torch.Generator().manual_seed(seed)
+        for _ in turns:
+            batch = draw(self._records, self.streams, self.trajectory, generator)
+            yield batch.inputs, batch.targets
+
+
+def default_trajectory(lengths: list[int]) -> int:
+    """Short records are run whole: they are likely to be separate experiments or sequences."""
+    typical = sum(n * n for n in lengths) // sum(lengths)  # of the record that a sample is in
+    return min(max(lengths), max(min(typical // 2, 500), 100))
+
+
+def draw(
+    records: list[Record], streams: int, trajectory: int, generator: torch.Generator | None
+) -> Record:
+    """One batch. A record that is too short is padded, and its padding has weight 0."""
+    lengths = torch.tensor([len(r.inputs) for r in records], dtype=torch.float64, device="cpu")
+    chosen = torch.multinomial(lengths, streams, True, generator=generator).tolist()
+    places = torch.rand(streams, generator=generator, dtype=torch.float64, device="cpu").tolist()
+    stretches = []
+    for record, place in zip((records[i] for i in chosen), places, strict=True):
+        length = len(record.inputs)
+        # A stretch that would overhang an end is pushed back in, so the ends are not starved.
+        start = max(0, min(int(place * length) - trajectory // 2, length - trajectory))
+        stretches.append([p if p is None else p[start : start + trajectory] for p in record])
+    pad = torch.nn.utils.rnn.pad_sequence
+    inputs, targets, weights = zip(*stretches, strict=True)
+    if weights[0] is None and len({len(u) for u in inputs}) > 1:
+        weights = tuple(torch.ones(len(u), device=u.device) for u in inputs)
+    weight = None if weights[0] is None else pad(list(weights), batch_first=True)
+    return Record(pad(list(inputs), batch_first=True), pad(list(targets), batch_first=True), weight)

@@ -1,0 +1,62 @@
+"""Several processes as one filter. Rows are gathered, never averaged.
+
+Every rank then takes the same step from the same rows, so the weights stay identical without
+being sent. Screening comes after the gather, so no rank's data decides whether it takes part.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+from .rows import Rows, as_tensors, matrix, stack
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if world_size() > 1 else 0
+
+
+def total(tensor: Tensor) -> Tensor:
+    """The sum over the ranks."""
+    if world_size() > 1:
+        tensor = tensor.contiguous()
+        dist.all_reduce(tensor)
+    return tensor
+
+
+def _gathered(tensor: Tensor) -> list[Tensor]:
+    parts = [torch.empty_like(tensor) for _ in range(world_size())]
+    dist.all_gather(parts, tensor)
+    return parts
+
+
+def largest(number: int, device: torch.device) -> int:
+    return int(torch.cat(_gathered(torch.tensor([number], device=device))).max())
+
+
+def broadcast(values: Sequence[Tensor]) -> None:
+    """Give every rank the values of rank 0."""
+    for value in values:
+        shared = value.contiguous()
+        dist.broadcast(shared, 0)
+        value.copy_(shared)
+
+
+def gather(rows: Rows, reference: Tensor) -> Rows:
+    """All the ranks' rows, in the order of the ranks. Their numbers may differ, or be zero."""
+    error, H, target, weight = as_tensors(rows._replace(jacobian=matrix(rows.jacobian)), reference)
+    shapes = torch.stack(_gathered(torch.tensor(error.shape, device=error.device))).tolist()
+    weight = torch.ones_like(error) if weight is None else weight
+    packed = error.new_zeros(max(1, *(a * b for a, b in shapes)), H.shape[1] + 3)
+    packed[: len(H)] = torch.cat([torch.stack([error, target, weight]).flatten(1).T, H], 1)
+    batches = []
+    for (samples, outputs), part in zip(shapes, _gathered(packed), strict=True):
+        own = part[: samples * outputs]
+        error, target, weight = own[:, :3].T.reshape(3, samples, outputs)
+        batches.append(Rows(error, own[:, 3:].contiguous(), target, weight))
+    return stack(batches)

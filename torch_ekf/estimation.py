@@ -1,0 +1,99 @@
+"""Finding the state in which a record starts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks
+from ._arrays import full_precision
+from .covariance import tall
+from .covariance.dense import Dense
+from .jacobian import graph
+from .jacobian import inputs as data
+from .jacobian.cells import StateShape
+from .layout import default_dtype
+
+_ITERATIONS, _HALVINGS = 30, 8
+
+
+def estimate_state(model: nn.Module, inputs: Any, targets: Any, *, p0: float = 10.0) -> Any:
+    r"""The initial state from which a recurrent model best explains the first samples.
+
+    An iterated EKF on the state $x$, with the weights fixed. Each round is
+
+    $$x \leftarrow K (y - h(x) + H x), \qquad K = p_0 H^\top (p_0 H H^\top + R)^{-1}$$
+
+    where $h$ is the free run, $H$ its Jacobian and R the mean squared error so far. A round
+    costs a few runs of the samples; there are at most 30.
+
+    Args:
+        model: Any module with `forward(x, state=None) -> (y, state)`.
+        inputs: The first samples, `(time, inputs)` or `(batch, time, inputs)`. Fifty is plenty
+            for most plants.
+        targets: Their outputs, `(time, outputs)` or `(batch, time, outputs)`. NaN is left out.
+        p0: The variance of each state about zero, before the samples are seen.
+
+    Returns:
+        The state at the first sample, in the model's own form, with a batch of 1 for one record.
+
+    Example:
+        >>> net, u = ekf.nn.StateSpace(1, 2, 1, 4), torch.randn(1, 200, 1)
+        >>> y, _ = net(u, torch.tensor([[1.0, -1.0]]))
+        >>> state = ekf.estimate_state(net, u[0, :50], y[0, :50])
+        >>> torch.allclose(net(u, state)[0], y, atol=1e-3)
+        True
+    """
+    p0 = _checks.number("p0", p0)
+    weight = next(model.parameters(), torch.empty(0))
+    with torch.inference_mode(False), full_precision(weight):
+        u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
+        y = data.tensor(targets, "targets", weight.device, default_dtype(weight.device))
+        if u.ndim == 1 + u.is_floating_point():
+            u, y = u[None], y[None]
+        if u.ndim < 2 + u.is_floating_point() or u.shape[:2] != y.shape[:2] or 0 in u.shape:
+            raise ValueError(
+                f"inputs and targets must both be (time, features) or (batch, time, features), "
+                f"with at least one sample; got {tuple(u.shape)} and {tuple(y.shape)}."
+            )
+        if not u.isfinite().all():
+            raise ValueError("inputs holds NaN or infinity. Fill the gaps, or start after them.")
+        shape = StateShape(model, u[0, 0])
+        if y.shape[2:] != shape.output_shape:
+            raise ValueError(
+                f"The model's outputs are shaped {shape.output_shape} at each time step but the "
+                f"targets {tuple(y.shape[2:])}. Reshape the targets."
+            )
+        y = y.to(default_dtype(y.device))
+        states = [_one_state(model, shape, *record, p0) for record in zip(u, y, strict=True)]
+        return shape.unflatten(torch.stack(states))
+
+
+def _one_state(model: nn.Module, shape: StateShape, u: Tensor, y: Tensor, p0: float) -> Tensor:
+    known, x = y.isfinite(), y.new_zeros(sum(shape.sizes))
+    prior = Dense(torch.full_like(x, p0))
+
+    def run(state: Tensor) -> Tensor:
+        return model(u[None], shape.unflatten(state[None]))[0][0][known].to(y)
+
+    def cost(state: Tensor, error: Tensor, r: Tensor) -> Tensor:
+        return error.square().sum() / r + state.square().sum() / p0
+
+    for _ in range(_ITERATIONS if known.any() else 0):
+        with torch.enable_grad():
+            leaf = x.clone().requires_grad_()
+            output = run(leaf)
+        with torch.no_grad():
+            H, error = graph.jacobian(output, [leaf], x), y[known] - output
+            r = error.square().mean().clamp_min(1e-12)
+            move = tall.condition_any(prior, H, error + H @ x, r.expand(len(H))).delta - x
+            before = cost(x, error, r)
+            for _ in range(_HALVINGS):
+                after = cost(x + move, y[known] - run(x + move), r)
+                if after < before:
+                    x = x + move
+                    break
+                move = move / 2
+            if not after < before * (1 - 1e-4):
+                break
+    return x

@@ -1,0 +1,55 @@
+"""A `Network` as the tables that the kernels read."""
+
+import numpy as np
+from torch import Tensor
+
+from .. import kernels
+from .._arrays import Array
+from ..layout import Layout, storage_table
+from .network import Network
+
+
+class Compiled:
+    """Holds the parameters' storage, so the addresses in its table stay valid."""
+
+    def __init__(
+        self, network: Network, layout: Layout, table: np.ndarray, held: list[Tensor]
+    ) -> None:
+        self.network, self.size, self._held = network, layout.size, held
+        rows, at = [], 0
+        for weight, bias, activation, _, source, target in network.layers:
+            units, fan_in = weight.shape
+            bias_at = -1 if bias is None else at + weight.numel()
+            columns = (layout.offsets.get(id(weight), -1), layout.offsets.get(id(bias), -1))
+            rows.append(
+                (source.start, fan_in, target.start, units, at, bias_at, *columns, activation)
+            )
+            at += weight.numel() + (0 if bias is None else units)
+        settings = np.array([layer.setting for layer in network.layers], np.float64)
+        self.tables = (table, np.array(rows, np.int64), settings)
+        self.ports = (np.array(network.reads, np.int64), np.array(network.yields, np.int64))
+        self.outputs = network.outputs
+
+    @classmethod
+    def of(cls, network: Network, layout: Layout) -> "Compiled | None":
+        held = [p.detach() for layer in network.layers for p in layer[:2] if isinstance(p, Tensor)]
+        table = storage_table(held)
+        return None if table is None else cls(network, layout, table, held)
+
+    def static(self, x: np.ndarray, with_jacobian: bool = True) -> tuple[Array, Array]:
+        prediction = np.empty((len(x), self.outputs))
+        H = np.zeros((prediction.size * with_jacobian, self.size))
+        kernels.static_jacobian(*self.tables, x, prediction, H)
+        return prediction, H
+
+    def window(self, state: Array, window: Array, fresh: bool) -> tuple[Array, Array, Array]:
+        """As `Layered.window`."""
+        second, prediction = np.empty_like(state), np.empty((len(state), self.outputs))
+        H = np.zeros((prediction.size, self.size))
+        kernels.window_jacobian(*self.tables, *self.ports, window, state, second, prediction, H)
+        return second, prediction, H
+
+    def simulate(self, u: np.ndarray, state: np.ndarray) -> np.ndarray:
+        y = np.empty((len(u), self.outputs))
+        kernels.simulate(*self.tables, *self.ports, u, state.copy(), y)
+        return y

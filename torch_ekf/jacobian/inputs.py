@@ -1,0 +1,43 @@
+"""Whatever the user passes as data, as tensors that the model accepts."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def tensor(
+    data: Any, name: str, device: torch.device | None, dtype: torch.dtype | None = None
+) -> Tensor:
+    """Detached, with any `device` given. Real numbers take any `dtype` given; integers stay."""
+    if not isinstance(data, Tensor):
+        try:
+            data = torch.from_numpy(np.array(data))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"{name} must be a tensor, an array or a list of numbers, got "
+                f"{type(data).__name__}."
+            ) from error
+    elif data.requires_grad:
+        data = data.detach()
+    elif data.is_inference():  # autograd cannot save these
+        data = data.clone()
+    if data.is_complex():
+        raise TypeError(f"{name} is complex. Split it with torch.view_as_real.")
+    if dtype is not None and data.dtype != dtype and data.is_floating_point():
+        return data.to(device, dtype)
+    return data if device is None or data.device == device else data.to(device)
+
+
+def is_data(value: Any) -> bool:
+    """One array, rather than a model's several arguments."""
+    if isinstance(value, (list, tuple)):
+        return all(isinstance(v, (int, float)) or (type(v) is list and is_data(v)) for v in value)
+    return hasattr(value, "__array__")
+
+
+def doubles(data: Tensor) -> np.ndarray:
+    return np.asarray(
+        data.numpy() if data.dtype != torch.bfloat16 else data.float(), np.float64, "C"
+    )

@@ -1,0 +1,93 @@
+"""Real-time recurrent learning, with an optional filter on each stream's state.
+
+Each stream carries its state x, the sensitivity D = dx/dw and, to estimate the state, the
+covariance Σ that x would have if the weights were known. Filtering x and w in these two stages
+(Friedland 1969) costs one small filter a stream, and leaves P the size of the weights alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .._arrays import Array
+from .compiled import Compiled
+
+_OUTLIER = 25  # squared standard deviations beyond which a target moves the state less
+
+
+class Belief(NamedTuple):
+    state: Array  # (streams, states)
+    sensitivity: Array  # (streams, states, weights); no weights under BPTT
+    spread: Array  # Σ, (streams, states, states); no columns unless the state is estimated
+
+
+class Evidence(NamedTuple):
+    """What the state filter reads at one time step."""
+
+    target: Array  # (streams, outputs)
+    weight: Array  # (streams, outputs)
+    noise: Array  # R, (outputs,)
+    state_noise: float  # added to Σ each step, as a multiple of R
+    clocks: Array  # (streams, 2): a stream of age 0 does not know its state,
+    missing: Array  # (streams,): nor does one whose input was not finite
+
+
+def propagate(
+    value: Tensor, by_state: Tensor, by_weight: Tensor, belief: Belief, seen: Evidence
+) -> tuple[Belief, Tensor, Tensor, Tensor]:
+    """From a cell's [next state, outputs] and Jacobians: the new belief, prediction, error and H.
+
+    With a state filter, the outputs are taken in turn, and each error and row of H is scaled
+    down by how much of its variance the uncertain state explains.
+    """
+    states = belief.state.shape[1]
+    total = torch.baddbmm(by_weight, by_state, belief.sensitivity)
+    prediction, spread = value[:, states:], belief.spread
+    if not spread.shape[2]:
+        error, H = seen.target - prediction, total[:, states:]
+    else:
+        joint, errors, rows = by_state @ spread @ by_state.mT, [], []
+        for o in range(prediction.shape[1]):
+            port = states + o
+            e = seen.target[:, o] - value[:, port]
+            used = (seen.weight[:, o] > 0) & (e.abs() < 1e30)
+            r = seen.noise[o] / seen.weight[:, o]
+            variance = joint[:, port, port].clamp_min(0) + r
+            scale = (r / variance).sqrt().where(used, 1)
+            errors.append(scale * e)
+            rows.append(scale[:, None] * total[:, port])
+            column = joint[:, :, port]
+            gain = (column / variance.maximum(e * e / _OUTLIER)[:, None]).where(used[:, None], 0)
+            value = value + gain * e.where(used, 0)[:, None]
+            total = total - gain[:, :, None] * total[:, port, None]
+            joint = joint - gain[:, :, None] * column[:, None]
+        error, H = torch.stack(errors, 1), torch.stack(rows, 1)
+        drift = seen.state_noise * seen.noise.mean() + ((seen.clocks[:, 0] == 0) | seen.missing)
+        spread = (joint + joint.mT)[:, :states, :states] / 2
+        spread.diagonal(dim1=1, dim2=2).add_(drift[:, None])
+    return Belief(value[:, :states], total[:, :states], spread), prediction, error, H.flatten(0, 1)
+
+
+def on_kernels(
+    network: Compiled, u: Array, belief: Belief, seen: Evidence
+) -> tuple[Belief, Array, Array, Array]:
+    """The cell and `propagate` in one call."""
+    state, sensitivity, spread = belief
+    new = Belief(np.empty(state.shape), np.empty(sensitivity.shape), np.empty(spread.shape))
+    prediction, error = np.empty(seen.target.shape), np.empty(seen.target.shape)
+    H = np.empty((error.size, network.size))
+    kernels.rtrl_step(
+        *network.tables, *network.ports, u, *seen, *belief, *new, prediction, error, H
+    )
+    return new, prediction, error, H
+
+
+def corrected(belief: Belief, delta: Array) -> Belief:
+    """x += D Δw: the state that the new weights would have reached."""
+    if type(belief.state) is np.ndarray:
+        kernels.correct_state(belief.state, belief.sensitivity, delta)
+        return belief
+    return belief._replace(state=belief.state + belief.sensitivity @ delta)

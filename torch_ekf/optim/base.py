@@ -1,0 +1,330 @@
+"""The optimizer that the others are presets of."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.optim import optimizer as torch_optimizer
+
+from .. import _checks, costs, measure
+from ..core import Core, common_lr
+from ..schedules import ErrorScaledQ, InnovationR, QSchedule, RSchedule
+from ..schedules.q import as_q
+from ..schedules.r import as_r
+from ..settings import Settings
+from ..stats import Stats
+from . import checkpoint, refusals
+
+Params: TypeAlias = (
+    nn.Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
+)
+
+
+class KalmanOptimizer(torch.optim.Optimizer):
+    r"""Trains weights $w$ as the state of an extended Kalman filter.
+
+    With $e$ the target minus the prediction and $H$ the prediction's Jacobian, a step is
+
+    $$S = H P H^\top + R, \quad K = P H^\top S^{-1}, \quad w \mathrel{+}= K e, \quad
+    P = P - K H P + Q$$
+
+    For $n$ weights and $m$ rows (samples times outputs), a dense $P$ holds $n^2$ numbers and a
+    step costs $2 m n^2$ multiply-adds. The subclasses are presets, and take these keywords too.
+    The defaults expect standardised inputs and targets.
+
+    Args:
+        params: A module, parameters, named parameters or parameter groups. Frozen parameters
+            are left out. A group may have its own `p0` and `q`.
+        model: The module, if `params` is not one. Only `update` and `predict` need it.
+        p0: The initial variance of each weight. The default is 0.1.
+        r: The measurement noise: a number or an `RSchedule`. The default is `InnovationR()`, or 1
+            for the classification costs.
+        q: The process noise: a number or a `QSchedule`. The default is `ErrorScaledQ()`.
+        lr: The filter uses `r / lr`, so torch's LR schedulers work. At 0 it stands still.
+        forgetting: P is divided by this after each measurement, up to ten times `p0`.
+        form: `"covariance"`; `"square_root"`, which keeps a factor of P and cannot lose its
+            definiteness; or `"sequential"`, which takes the rows one at a time.
+        cost: `"squared"`; `"cross_entropy"` or `"binary_cross_entropy"` on logits; `"entropic"`
+            for outputs and targets in [-1, 1]; or `"scalar"`, one row for the whole batch.
+        weight_limit: Keeps every weight's size below this.
+        noise_bound: Leaves out a row whose squared error is below `3 * noise_bound**2`.
+        decoupling: The blocks of P: `"global"`, `"group"`, `"layer"`, `"node"`, `"weight"`, or
+            the number of consecutive weights in a block.
+        rank: Keeps the inverse of P as a diagonal plus this rank.
+        shuffle: Takes the rows of the sequential form in a random order.
+        dtype: Of P. The default is float64, or float32 on a device that lacks it.
+        backend: `"auto"` uses the CPU kernels where they fit, `"numba"` insists on them and
+            `"torch"` never uses them.
+        compile: Runs the Jacobian of a module that has no kernel through `torch.compile`.
+        max_memory: The most bytes that P may take. The default is half of the memory available.
+        distributed: Whether the ranks of the process group pool their rows. The default is yes,
+            if there is a group.
+        shard: Splits the blocks of P over the ranks.
+
+    Example:
+        >>> model = torch.nn.Linear(3, 1)
+        >>> opt = ekf.KalmanOptimizer(model, decoupling="node", form="square_root")
+        >>> for x in torch.randn(100, 1, 3):
+        ...     loss = opt.update(x, x.sum(1, keepdim=True))
+        >>> bool(loss < 1e-2)
+        True
+    """
+
+    _kind = "KalmanOptimizer"  # in checkpoints: a user's subclass loads those of its base
+    _default_p0 = 0.1
+    _halving = False
+    _step_supports_amp_scaling = True  # so that GradScaler calls `step`, which refuses it
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        model: nn.Module | None = None,
+        p0: float | None = None,
+        r: float | RSchedule | None = None,
+        q: float | QSchedule | None = None,
+        lr: float = 1.0,
+        forgetting: float = 1.0,
+        form: str = "covariance",
+        cost: str = "squared",
+        weight_limit: float | None = None,
+        noise_bound: float | None = None,
+        decoupling: str | int = "global",
+        rank: int | None = None,
+        shuffle: bool = False,
+        dtype: torch.dtype | None = None,
+        backend: str = "auto",
+        compile: bool = False,
+        max_memory: float | None = None,
+        distributed: bool | None = None,
+        shard: bool = False,
+    ) -> None:
+        settings = Settings(
+            decoupling, rank, form, cost, forgetting, weight_limit, noise_bound, shuffle,
+            dtype, backend, compile, max_memory, distributed, shard, self._halving, p0 is None,
+        )  # fmt: skip
+        if isinstance(params, nn.Module):
+            model, params = params if model is None else model, params.parameters()
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+        if r is None:
+            r = InnovationR() if settings.cost in costs.SQUARED else 1.0
+        defaults = {
+            "lr": _checks.number("lr", lr),
+            "p0": _checks.number("p0", self._default_p0 if p0 is None else p0),
+            "q": self._as_q(ErrorScaledQ() if q is None else q),
+        }
+        self._weight_limit = settings.weight_limit
+        super().__init__(params, defaults)
+        with torch.inference_mode(False):
+            self._core = Core(self.param_groups, model, as_r(r), settings)
+        del self._weight_limit
+
+    def _as_q(self, q: float | QSchedule) -> float | QSchedule:
+        return as_q(q)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Train more parameters, also in mid-training. P keeps what it knows of the others."""
+        super().add_param_group(dict(param_group) if isinstance(param_group, dict) else param_group)
+        group, core = self.param_groups[-1], getattr(self, "_core", None)
+        try:
+            if "lr" not in param_group and core is not None:
+                group["lr"] = self.param_groups[0]["lr"]  # a scheduler may have moved it
+            _check_group(group, self._weight_limit if core is None else core.settings.weight_limit)
+            group["q"] = self._as_q(group["q"]) if "q" in param_group else group["q"]
+            common_lr(self.param_groups)
+            if core is not None:
+                core.sync(self.param_groups)
+        except BaseException:
+            self.param_groups.pop()
+            if core is not None:
+                core.names = {s: n for s, n in core.names.items() if s[0] < len(self.param_groups)}
+            raise
+
+    def observe(
+        self, prediction: Tensor, target: Any, *, jacobian: Any = None, weight: Any = None
+    ) -> Tensor:
+        """Record a measurement for the next `step`: one row for each element of `prediction`.
+
+        Several calls stack. It costs one backward pass a row, batched.
+
+        Args:
+            prediction: The model's output, of any shape. Its last dimension holds the outputs.
+            target: Of the same shape, or class labels under `cost="cross_entropy"`.
+            jacobian: In place of the live graph: a `(rows, weights)` matrix, or the dict that
+                `torch.func.jacrev` returns.
+            weight: Scales each row's squared error; 0 masks it, even if its target is NaN. It has
+                the shape of the prediction, or of its leading dimensions.
+
+        Returns:
+            The mean squared error (or the mean of the chosen cost), differentiable.
+
+        Example:
+            >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(8, 3), torch.randn(8, 1)
+            >>> opt = ekf.GEKF(model.parameters())
+            >>> loss = opt.observe(model(x), y)
+            >>> opt.step()
+        """
+        refusals.check_context(self)
+        core = self._synced()
+        rows, loss = measure.observed(core, self.param_groups, prediction, target, jacobian, weight)
+        core.backend = "numba" if core.settings.backend == "numba" else "torch"
+        core.pending.append(rows)
+        return loss
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Run `closure` once, then take one filter step on all that was observed.
+
+        Under `cost="scalar"`, a closure that returns a non-negative loss and leaves its `.grad`
+        needs no `observe`.
+
+        Returns:
+            What the closure returned.
+        """
+        refusals.check_context(self)
+        core, loss = self._core, None
+        job, core.job = core.job, None
+        if closure is not None:
+            before = list(core.pending)
+            try:
+                core.in_closure = True
+                with torch.enable_grad():
+                    loss = closure()
+            except BaseException:
+                core.pending = before
+                raise
+            finally:
+                core.in_closure = False
+        self._synced()
+        if job is not None:
+            job()
+        elif core.pending:
+            core.step(self.param_groups, core.take_pending())
+        elif core.settings.cost == "scalar" and loss is not None:
+            core.step(self.param_groups, measure.from_gradients(core, loss))
+        else:
+            raise RuntimeError(refusals.NOTHING_OBSERVED)
+        return loss
+
+    def update(self, inputs: Any, target: Any, *, weight: Any = None) -> Tensor:
+        """Forward pass, Jacobian and filter step in one call. This is the fast way.
+
+        Args:
+            inputs: A batch, samples first. A tuple is passed as the model's arguments and a
+                dict as its keywords.
+            target: As for `observe`.
+            weight: As for `observe`.
+
+        Returns:
+            The loss before the step.
+        """
+        return self._as_step(measure.update, self._core, self.param_groups, inputs, target, weight)
+
+    def _as_step(self, work: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """Do `work` through `step` if anything is watching that; else spare its overhead."""
+        core, own = self._core, self.__dict__
+        if core.in_closure:
+            raise RuntimeError(
+                "update() takes its own step, so it cannot run inside step(closure). Call "
+                "observe() there; in Lightning, or set automatic_optimization = False."
+            )
+        if not (
+            "step" in own  # an LR scheduler
+            or "_core" not in own  # Lightning's proxy
+            or type(self).__name__ != self._kind  # a subclass may override it
+            or self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or torch_optimizer._global_optimizer_pre_hooks
+            or torch_optimizer._global_optimizer_post_hooks
+        ):
+            refusals.check_context(self)
+            core.sync(self.param_groups)
+            return work(*arguments)
+        refusals.check_context(self)
+        losses: list[Tensor] = []
+        try:
+            core.job = lambda: losses.append(work(*arguments))
+            self.step()
+        finally:
+            core.job = None
+        return losses[0]
+
+    def predict(self, inputs: Any) -> tuple[Tensor, Tensor]:
+        r"""The model's output and its variance, $\operatorname{diag}(H P H^\top) + R$.
+
+        Both have the shape of the output. R is the schedule's latest value, and is left out under
+        the classification costs. It costs about half of a step on the same batch.
+
+        Example:
+            >>> opt = ekf.GEKF(torch.nn.Linear(3, 1))
+            >>> mean, variance = opt.predict(torch.randn(5, 3))
+            >>> variance.shape
+            torch.Size([5, 1])
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            return measure.predict(self._synced(), inputs)
+
+    def covariance(self) -> Tensor:
+        """A copy of P as an `(n, n)` matrix, in the order of `parameters_to_vector`."""
+        return self._synced().filter.covariance.dense()
+
+    def set_horizon(self, steps: int | None) -> None:
+        """Plan the next `steps` filter steps, as `fit` does, so that the default Q anneals.
+
+        Schedules see the plan as `step.progress`. `None` ends it.
+        """
+        own = self._core.filter
+        own.horizon = None if steps is None else (own.clock, _checks.integer("steps", steps))
+
+    @property
+    def stats(self) -> Stats:
+        """Figures about the last step: see [`Stats`][torch_ekf.Stats]."""
+        return self._core.stats()
+
+    @property
+    def backend(self) -> str:
+        """`"numba"` if a kernel gave the last Jacobian (or will give the first), or `"torch"`."""
+        return self._core.backend
+
+    def _synced(self) -> Core:
+        self._core.sync(self.param_groups)
+        return self._core
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the filter's whole state. It loads with `weights_only=True`."""
+        return checkpoint.save(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume bit for bit. A checkpoint that does not fit is refused, and changes nothing."""
+        with torch.inference_mode(False):
+            checkpoint.load(self, state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_core": self._core}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable", None)
+
+
+def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:
+    group["p0"] = _checks.number("p0", group["p0"])
+    group["lr"] = _checks.number("lr", group["lr"], zero=True)
+    for name in ("r", "forgetting", "form", "cost", "weight_limit", "noise_bound", "decoupling"):
+        if name in group:
+            raise ValueError(
+                f"{name} cannot differ by parameter group: only p0 and q can. Give it to the "
+                "optimizer itself."
+            )
+    if weight_limit is not None:
+        sizes = [
+            p.detach().abs().max()
+            for p in group["params"]
+            if p.requires_grad and p.numel() and not p.is_meta
+        ]
+        if any(size >= weight_limit for size in sizes):
+            raise ValueError(
+                f"A weight of size {float(max(sizes)):.3g} is already outside weight_limit="
+                f"{weight_limit:g}. Raise the limit, or start from smaller weights."
+            )

@@ -1,0 +1,207 @@
+"""Saving and loading. A checkpoint holds only tensors and plain values.
+
+Torch's own loader would cast P to the parameters' dtype, so none of the state goes through it.
+`docs/checkpoints.md` describes the format.
+"""
+
+import copy
+import zlib
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import Core
+from ..covariance.sharded import Sharded
+from ..filter import COUNTS
+from ..jacobian.rtrl import Belief
+from ..layout import moved
+from ..rows import Rows, matrix
+from ..schedules.base import Schedule
+from ..schedules.serialize import load_schedule, save_schedule
+from ..settings import RESTORED, STRUCTURAL
+from ..streams import Carried, StreamSettings
+
+if TYPE_CHECKING:
+    from .base import KalmanOptimizer
+
+FORMAT_VERSION = 1
+_FILTER = ("index", "clock", "horizon", "r_scale", "moments", "level")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, (Tensor, np.ndarray)):
+        return (
+            torch.from_numpy(value.copy())
+            if isinstance(value, np.ndarray)
+            else value.detach().clone()
+        )
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _structure(optimizer: "KalmanOptimizer", core: Core) -> dict[str, Any]:
+    """What must be equal for a checkpoint to fit."""
+    return {
+        "optimizer": optimizer._kind,
+        "parameter shapes": [[g, *shape] for (g, _), (_, shape) in core.layout.slots.items()],
+        "parameter groups": len(optimizer.param_groups),
+        **{name: getattr(core.settings, name) for name in STRUCTURAL},
+        "blocks": zlib.crc32(core.block_of.astype("<i8").tobytes()),
+        "derivatives": core.streams and core.streams.settings.derivatives,
+    }
+
+
+def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
+    for before in optimizer._optimizer_state_dict_pre_hooks.values():
+        before(optimizer)
+    core, groups, count = optimizer._synced(), [], 0
+    for group in optimizer.param_groups:
+        saved = {key: _plain(value) for key, value in group.items()}
+        saved["params"] = list(range(count, count := count + len(group["params"])))
+        saved["q"] = save_schedule(group["q"]) if isinstance(group["q"], Schedule) else saved["q"]
+        groups.append(saved)
+    own, streams = core.filter, core.streams
+    state = {
+        "format_version": FORMAT_VERSION,
+        "state": {},
+        "param_groups": groups,
+        "structure": _structure(optimizer, core),
+        "settings": {name: getattr(core.settings, name) for name in RESTORED},
+        "covariance": own.covariance.save(),
+        "r": save_schedule(own.r),
+        "filter": {name: _plain(getattr(own, name)) for name in _FILTER},
+        "counts": dict(zip(COUNTS, map(_plain, own.counts), strict=True)),
+        "pending": [
+            {
+                k: _plain(v)
+                for k, v in rows._replace(jacobian=matrix(rows.jacobian))._asdict().items()
+            }
+            for rows in core.pending
+        ],
+        "streams": streams
+        and {
+            "settings": asdict(streams.settings),
+            "restarted": _plain(streams.restarted),
+            "carried": streams.carried and _save_carried(streams.carried),
+        },
+    }
+    for hook in optimizer._optimizer_state_dict_post_hooks.values():
+        state = hook(optimizer, state) or state
+    return state
+
+
+def _save_carried(carried: Carried) -> dict[str, Any]:
+    parts = {**carried._asdict(), **carried.belief._asdict()}
+    return {name: _plain(value) for name, value in parts.items() if name != "belief"}
+
+
+def _check(optimizer: "KalmanOptimizer", core: Core, saved: Any) -> None:
+    version = saved.get("format_version") if isinstance(saved, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(
+            "This is not a checkpoint of a torch_ekf optimizer: it has no format_version. Load the "
+            "model's weights alone, and make a new optimizer."
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format version {version}, and this torch_ekf reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_ekf."
+        )
+    for name, value in _structure(optimizer, core).items():
+        if saved["structure"][name] != value:
+            found = f"{saved['structure'][name]!r} in the checkpoint, {value!r} here"
+            raise ValueError(
+                f"The checkpoint does not fit: it differs in its {name} "
+                f"({'the weights are grouped otherwise' if name == 'blocks' else found}). Make "
+                "the model and the optimizer as they were when it was written."
+            )
+    for name, wanted in core.filter.covariance.saved_shapes().items():
+        part = saved["covariance"][name]
+        if part.ndim != len(wanted) or any(
+            b not in (a, None) for a, b in zip(part.shape, wanted, strict=True)
+        ):
+            raise ValueError(
+                f"The checkpoint is damaged: its P has a part shaped {tuple(part.shape)}."
+            )
+        if part.is_meta and not core.layout.p0.is_meta:
+            raise ValueError("The checkpoint was written on the meta device, and holds no values.")
+
+
+def _restored_schedule(current: Any, saved: Any) -> Any:
+    """`current` with the saved state. A plain number, which has no memory, replaces any q."""
+    if not isinstance(saved, dict):
+        return saved
+    load_schedule(current, saved)
+    return current
+
+
+def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
+    for hook in optimizer._optimizer_load_state_dict_pre_hooks.values():
+        saved = hook(optimizer, dict(saved)) or saved
+    core = optimizer._synced()
+    own, reference = core.filter, core.layout.p0
+
+    def here(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        return value.to(
+            reference.device, reference.dtype if value.is_floating_point() else None, copy=True
+        )
+
+    try:  # everything that can fail comes before the first change
+        _check(optimizer, core, saved)
+        pairs = [(own.r, saved["r"])]
+        pairs += [
+            (g["q"], s["q"])
+            for g, s in zip(optimizer.param_groups, saved["param_groups"], strict=True)
+        ]
+        for schedule, state in pairs:
+            _restored_schedule(copy.deepcopy(schedule), state)
+        groups = [
+            {k: _plain(v) for k, v in g.items() if k not in ("params", "param_names", "q")}
+            for g in saved["param_groups"]
+        ]
+        settings = {name: saved["settings"][name] for name in RESTORED}
+        progress = {name: here(saved["filter"][name]) for name in _FILTER}
+        progress["counts"] = tuple(_count(here(saved["counts"][name])) for name in COUNTS)
+        pending = [Rows(**{k: here(v) for k, v in rows.items()}) for rows in saved["pending"]]
+        streams = saved["streams"] and _load_streams(saved["streams"], reference.device)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"The checkpoint is damaged or incomplete ({error!r}).") from error
+
+    core.settle_stats()
+    own.covariance.load(saved["covariance"])
+    qs = [_restored_schedule(*pair) for pair in pairs][1:]
+    for group, values, q, span in zip(
+        optimizer.param_groups, groups, qs, core.layout.spans, strict=True
+    ):
+        group.update(values, q=q)
+        reference[span].fill_(group["p0"])
+    vars(core.settings).update(settings)
+    vars(own).update(progress, last=None)
+    own.move(reference.device, core.q_sources(optimizer.param_groups))
+    core.pending = pending
+    if streams:
+        vars(core.streams).update(streams)
+    if isinstance(own.covariance, Sharded):
+        own.covariance.publish()
+    for after in optimizer._optimizer_load_state_dict_post_hooks.values():
+        after(optimizer)
+
+
+def _count(value: Any) -> Any:
+    return int(value) if isinstance(value, Tensor) and value.is_cpu else value
+
+
+def _load_streams(saved: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    def here(value: Any) -> Any:
+        return moved(value.clone(), device) if isinstance(value, Tensor) else value
+
+    carried = saved["carried"] and {name: here(value) for name, value in saved["carried"].items()}
+    if carried:
+        belief = Belief(*(carried.pop(name) for name in Belief._fields))
+        carried = Carried(belief, **carried)
+    settings = StreamSettings(**saved["settings"])
+    return {"settings": settings, "restarted": _count(here(saved["restarted"])), "carried": carried}

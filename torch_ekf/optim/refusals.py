@@ -1,0 +1,47 @@
+"""What other training machinery may ask for that a Kalman filter cannot give."""
+
+from typing import Any
+
+import torch
+
+NOTHING_OBSERVED = """step() has nothing to learn from. A Kalman filter needs predictions \
+and targets, not the gradient of a loss. Change two lines:
+
+    opt = ekf.GEKF(model.parameters())    # was torch.optim.Adam(model.parameters())
+    loss = opt.observe(model(x), y)       # was F.mse_loss(model(x), y)
+
+In Lightning, return self.optimizers().observe(self(x), y) from training_step. To learn from a \
+loss and its .grad alone, use cost="scalar" and step(closure)."""
+
+_LOSS_SCALING = (
+    'fp16 loss scaling (GradScaler, precision="16-mixed") acts on .grad, which a Kalman filter '
+    'does not use. Use bfloat16 autocast (precision="bf16-mixed"), or full precision.'
+)
+
+
+def check_context(optimizer: Any) -> None:
+    """Refuse inference mode, loss scaling and gradient clipping, by name."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError(
+            "The filter cannot adapt under torch.inference_mode(). Use torch.no_grad() with "
+            "update(); in Lightning, make the Trainer with inference_mode=False."
+        )
+    own = optimizer.__dict__
+    if "found_inf" in own:  # GradScaler.step sets these, and would remove them after the step
+        own.pop("found_inf"), own.pop("grad_scale", None)
+        optimizer._core.pending = []
+        raise RuntimeError(_LOSS_SCALING)
+    strategy = own.get("_strategy")  # only Lightning's proxy has one
+    trainer = getattr(getattr(strategy, "lightning_module", None), "_trainer", None)
+    if trainer is not None:
+        check_trainer(trainer)
+
+
+def check_trainer(trainer: Any) -> None:
+    if trainer.gradient_clip_val:
+        raise ValueError(
+            "Gradient clipping (gradient_clip_val) acts on .grad, which a Kalman filter does not "
+            "use. Remove it; to limit the steps, use r=ekf.RobustR() or a smaller p0."
+        )
+    if getattr(trainer.precision_plugin, "scaler", None) is not None:
+        raise RuntimeError(_LOSS_SCALING)

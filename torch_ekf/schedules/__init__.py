@@ -1,0 +1,24 @@
+"""Schedules for the measurement noise R and the process noise Q."""
+
+from .base import QSchedule, RSchedule
+from .fuzzy import FuzzyQ
+from .q import AnnealedQ, ConstantQ, DecayingQ, ErrorScaledQ, MaxLikelihoodQ
+from .r import AnnealedR, ConstantR, InnovationR, LyapunovR, RobustR
+from .step import Step
+
+__all__ = [
+    "AnnealedQ",
+    "AnnealedR",
+    "ConstantQ",
+    "ConstantR",
+    "DecayingQ",
+    "ErrorScaledQ",
+    "FuzzyQ",
+    "InnovationR",
+    "LyapunovR",
+    "MaxLikelihoodQ",
+    "QSchedule",
+    "RSchedule",
+    "RobustR",
+    "Step",
+]

@@ -1,0 +1,128 @@
+"""The base classes of schedules."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._arrays import Array, like, on_host
+from . import serialize
+from .step import Step, TensorView
+
+
+class Schedule(ABC):
+    # The built-in schedules take NumPy arrays too, which on the kernels is several times faster.
+    _built_in = False
+
+    def __init_subclass__(cls) -> None:
+        cls._built_in = cls.__module__ in (f"{__package__}.{name}" for name in ("r", "q", "fuzzy"))
+
+    @abstractmethod
+    def __call__(self, step: Step) -> float | Tensor: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        """The attributes that are numbers, strings, tensors, arrays, schedules or lists of them."""
+        return serialize.save_attributes(self)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore what `state_dict` returned."""
+        serialize.load_attributes(self, state)
+
+    def _evaluate(self, step: Any) -> Array:
+        if self._built_in:
+            return self(step)
+        value = self(TensorView(step) if type(step.error) is np.ndarray else step)  # type: ignore[arg-type]
+        if not isinstance(value, (int, float, Tensor, np.ndarray, np.number)):
+            raise TypeError(
+                f"{type(self).__name__} must return a number or a tensor, got {value!r}."
+            )
+        checked = like(value.detach() if isinstance(value, Tensor) else value, step.error)
+        self._check_shape(tuple(checked.shape), step)
+        if on_host(checked):
+            self._check_values(float(checked.min()), float(checked.max()))
+        return float(value) if isinstance(value, (int, float)) else checked
+
+    @abstractmethod
+    def _check_shape(self, shape: tuple[int, ...], step: Step) -> None: ...
+
+    @abstractmethod
+    def _check_values(self, least: float, most: float) -> None: ...
+
+    def _family(self) -> Iterator["Schedule"]:
+        """This schedule and those it wraps."""
+        yield self
+        for value in vars(self).values():
+            if isinstance(value, Schedule):
+                yield from value._family()
+
+    def __repr__(self) -> str:
+        shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class RSchedule(Schedule):
+    """Gives the variance of the measurement noise. Subclass it and write `__call__`.
+
+    `__call__(step)` gets a [`Step`][torch_ekf.Step] and returns a positive number, or a tensor
+    that broadcasts to `(samples, outputs)`. Attributes are checkpointed. Assign them rather than
+    changing them in place, and a step that fails leaves them as they were.
+
+    Example:
+        >>> class HalvingR(ekf.RSchedule):
+        ...     def __call__(self, step):
+        ...         return 0.01 + 0.5 ** (step.index / 100)
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=HalvingR())
+        >>> loss = opt.update(torch.randn(1, 2), torch.randn(1, 1))
+        >>> opt.stats.r
+        1.01
+    """
+
+    def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
+        wanted = tuple(step.error.shape)
+        if len(shape) > 2 or any(
+            a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"{type(self).__name__} returned shape {shape}. R must be a number, or "
+                f"broadcast to (samples, outputs), which is {wanted}."
+            )
+
+    def _check_values(self, least: float, most: float) -> None:
+        if not 0 < least <= most < np.inf:
+            raise ValueError(
+                f"{type(self).__name__} returned {least if most < np.inf else most}. R must be "
+                "positive and finite: give it a floor."
+            )
+
+
+class QSchedule(Schedule):
+    """Gives the variance added to each weight after a step. Subclass it and write `__call__`.
+
+    `__call__(step)` gets a [`Step`][torch_ekf.Step] and returns a number of at least 0, or a
+    tensor with one entry per weight. Attributes are kept as those of an `RSchedule` are.
+
+    Example:
+        >>> class FollowTheStepQ(ekf.QSchedule):
+        ...     def __call__(self, step):
+        ...         return 0.01 * step.delta.square()
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=FollowTheStepQ())
+        >>> loss = opt.update(torch.randn(1, 2), torch.randn(1, 1))
+        >>> opt.stats.q > 0
+        True
+    """
+
+    def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
+        if shape not in ((), (1,), tuple(step.delta.shape)):
+            raise ValueError(
+                f"{type(self).__name__} returned shape {shape}. Q must be a number, or have one "
+                f"entry for each of the {len(step.delta)} weights."
+            )
+
+    def _check_values(self, least: float, most: float) -> None:
+        if not 0 <= least <= most < np.inf:
+            raise ValueError(
+                f"{type(self).__name__} returned {least if most < np.inf else most}. Q must be "
+                "finite and at least 0: clamp it."
+            )

@@ -1,0 +1,125 @@
+"""Schedules for the process noise."""
+
+import math
+
+from .. import _checks
+from .._arrays import Array, like, namespace
+from .annealing import Annealing
+from .base import QSchedule
+from .step import Step
+
+
+def as_q(q: "float | QSchedule") -> "float | QSchedule":
+    if (type(q) is float and 0 <= q < math.inf) or isinstance(q, QSchedule):
+        return q
+    if callable(q):
+        raise TypeError(f"q must be a number or an instance of QSchedule, got {q!r}.")
+    return _checks.number("q", q, zero=True)
+
+
+class ConstantQ(QSchedule):
+    """$Q = q I$. Passing a number as `q=` means the same; 0 gives recursive least squares.
+
+    Example:
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ConstantQ(1e-6))
+    """
+
+    def __init__(self, value: float) -> None:
+        self.value = _checks.number("value", value, zero=True)
+
+    def __call__(self, step: Step) -> float:
+        return self.value
+
+
+class AnnealedQ(Annealing, QSchedule):
+    """From `start` to `end` over `steps` steps, then constant: the curves of `AnnealedR`.
+
+    Example:
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.AnnealedQ(1e-6, 1e-10, steps=15_000))
+    """
+
+    def __init__(self, start: float, end: float, steps: int, mode: str = "geometric") -> None:
+        super().__init__(start, end, steps, mode, zero=True)
+
+
+class DecayingQ(QSchedule):
+    """$Q = (q / k) I$ at step $k = 1, 2, \\dots$, as in Rubio & Yu (2007).
+
+    Example:
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.DecayingQ(1e-4))
+    """
+
+    def __init__(self, start: float) -> None:
+        self.start = _checks.number("start", start, zero=True)
+
+    def __call__(self, step: Step) -> float:
+        return self.start / (step.index + 1)
+
+
+class ErrorScaledQ(QSchedule):
+    r"""Q shrinks with the error, so it needs no horizon. This is the default.
+
+    $$q = \text{scale} \cdot \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)
+    \cdot \text{anneal}^{\,t}$$
+
+    The ratio is a mean over the outputs. $t$ runs from 0 to 1 over the steps that `fit` or
+    `set_horizon` plans, and is 0 otherwise.
+
+    Args:
+        scale: q while the model explains nothing. Raise it for data that drifts.
+        anneal: The factor by which q has fallen at the end of a planned run.
+
+    Example:
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ErrorScaledQ(1e-3))
+    """
+
+    def __init__(self, scale: float = 1e-5, anneal: float = 1e-2) -> None:
+        self.scale = _checks.number("scale", scale, zero=True)
+        self.anneal = _checks.number("anneal", anneal, most=1)
+
+    def __call__(self, step: Step) -> Array:
+        return self.scale * self.anneal**step.progress * step.relative_error
+
+
+class MaxLikelihoodQ(QSchedule):
+    r"""The Q law of Wang & Huang (2011, eq. 44), on the diagonal and clamped.
+
+    $$Q = \frac{1}{N}\left(\sum_{j=k-N+1}^{k} \Delta w_j \Delta w_j^\top + P_k - P_{k-N}\right)$$
+
+    $P_k$ is taken after the measurement. Unclamped, the law soon makes P indefinite. It keeps
+    and reads $2N$ numbers per weight.
+
+    Args:
+        q0: q until the window has filled.
+        window: $N$, in steps.
+        floor: The least q.
+        cap: The largest q. The default is `q0`.
+
+    Example:
+        >>> opt = ekf.DEKF(torch.nn.Linear(2, 3), q=ekf.MaxLikelihoodQ(1e-4, window=20))
+    """
+
+    def __init__(
+        self, q0: float, window: int = 20, *, floor: float = 0.0, cap: float | None = None
+    ) -> None:
+        self.q0, self.window = (
+            _checks.number("q0", q0, zero=True),
+            _checks.integer("window", window),
+        )
+        self.cap = _checks.number("cap (by default q0)", q0 if cap is None else cap)
+        self.floor = _checks.number("floor", floor, zero=True, most=self.cap)
+        self._history: Array = None  # (steps, 2, weights): squared steps and variances
+
+    def __call__(self, step: Step) -> Array:
+        delta = step.delta
+        xp = namespace(delta)
+        newest = xp.stack([delta**2, step.variance])[None]
+        if self._history is None or self._history.shape[2] != len(delta):
+            history = newest
+        else:
+            history = xp.concatenate([like(self._history, delta), newest])
+        self._history = history[-self.window :]
+        if len(history) <= self.window:
+            return self.q0
+        law = (history[1:, 0].sum(0) + history[-1, 1] - history[0, 1]) / self.window
+        return law.clip(self.floor, self.cap)

@@ -1,0 +1,258 @@
+"""The loop itself: reports, validation, early stopping and restarts."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from .. import _checks, alerts, distributed
+from .._commit import commit
+from ..optim import KalmanOptimizer
+from .history import History
+from .tasks import RecurrentTask, StaticTask
+
+Task = StaticTask | RecurrentTask
+_REPORTS = 50
+
+
+def fit(
+    optimizer: KalmanOptimizer,
+    inputs: Any,
+    targets: Any,
+    *,
+    steps: int | None = None,
+    epochs: float | None = None,
+    weight: Any = None,
+    batch_size: int | None = None,
+    streams: int | None = None,
+    trajectory: int | None = None,
+    validation: tuple[Any, Any] | float | None = None,
+    patience: int | None = None,
+    restarts: int = 0,
+    callback: Callable[[History], Any] | None = None,
+    progress: bool = True,
+    generator: torch.Generator | None = None,
+) -> History:
+    """Train by calling `optimizer.update` on random batches, and return the learning curves.
+
+    It tells the optimizer how long the run will be, so the default Q anneals. It reports about 50
+    times a run; validation, `patience` and `callback` work by these reports.
+
+    Args:
+        optimizer: Made from the module, or given `model=`.
+        inputs: `(rows, features)`, or a tuple or dict of the model's arguments. Under
+            `MultistreamEKF`: one record shaped `(time, features)`, or a list of records.
+        targets: To match.
+        steps: The number of filter steps. Give this or `epochs`.
+        epochs: The number of passes over the data.
+        weight: Row weights, shaped as the targets or as their leading dimensions.
+        batch_size: Rows in a step, for a static model. The default is 1.
+        streams: Streams in a step, under `MultistreamEKF`. The default is 8.
+        trajectory: Time steps before the streams are drawn anew, priming included. The default
+            is half of the record, and at most 500.
+        validation: `(inputs, targets)`, or the share of the data to hold out: random rows, or the
+            end of each record. Records are scored in free run. The model and the optimizer are
+            left as they were at the best report.
+        patience: Stop after this many reports without a better validation loss.
+        restarts: Train this many more times, from weights drawn by `reset_parameters`, and keep
+            the best by validation loss, or else by the loss on the training data.
+        callback: Called with the history after each report. Returning `True` stops the run.
+        progress: Whether to show a progress bar.
+        generator: The source of all draws. The default is torch's global generator.
+
+    Example:
+        >>> u, y = ekf.data.nonlinear_plant(2000)
+        >>> net = ekf.nn.StateSpace(1, 2, 1, 6)
+        >>> history = ekf.fit(ekf.MultistreamEKF(net), u, y, steps=2000, progress=False)
+        >>> history.loss[-1] < 0.1 * history.loss[0]
+        True
+    """
+    if not isinstance(optimizer, KalmanOptimizer):
+        raise TypeError(f"fit needs a torch_ekf optimizer, got {type(optimizer).__name__}.")
+    core = optimizer._synced()
+    if core.model is None:
+        raise RuntimeError(
+            "fit needs the module. Make the optimizer from the module, as in GEKF(model), or pass "
+            "model=model."
+        )
+    if (steps is None) == (epochs is None):
+        raise ValueError("Give one of steps= and epochs=, to say how long to train.")
+    if patience is not None and validation is None:
+        raise ValueError(
+            "patience needs validation: give data, or a share to hold out such as 0.2."
+        )
+    patience = None if patience is None else _checks.integer("patience", patience)
+    restarts = _checks.integer("restarts", restarts, least=0)
+    kind = StaticTask if core.streams is None else RecurrentTask
+    task: Task = kind(optimizer, inputs, targets, weight)
+    held: Task | None = None
+    if isinstance(validation, (tuple, list)) and len(validation) == 2:
+        held = kind(optimizer, validation[0], validation[1], None)
+    elif validation is not None:
+        held = task.hold_out(
+            _checks.number("validation, as a share,", validation, most=1), generator
+        )
+    per_epoch = task.arrange(batch_size, streams, trajectory)
+    if steps is None:
+        steps = math.ceil(_checks.number("epochs", epochs) * per_epoch)
+    steps = _checks.integer("steps", steps)
+    if core.shared:  # ranks may hold unequal data, but must take the same steps
+        steps = distributed.largest(steps, core.layout.device)
+    _check_units(optimizer, task)
+
+    hidden = not progress or distributed.rank() > 0
+    with tqdm(total=steps * (restarts + 1), disable=hidden, unit="step") as bar:
+        run = _Run(optimizer, core.model, task, held, steps, patience, callback, generator, bar)
+        return run.best_of(restarts + 1) if restarts else run.train()
+
+
+def _check_units(optimizer: KalmanOptimizer, task: Task) -> None:
+    targets, core = task.all_targets(), optimizer._core
+    if core.settings.watch_units and targets.is_floating_point():
+        for column in targets.reshape(-1, targets.shape[-1] if targets.ndim > 1 else 1).T.cpu():
+            values = column[column.isfinite()].double()
+            if len(values) > 1:
+                alerts.judge_units(core.filter, float(values.mean()), float(values.var()), math.inf)
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+@dataclass
+class _Run:
+    optimizer: KalmanOptimizer
+    model: nn.Module
+    task: Task
+    held: Task | None
+    steps: int
+    patience: int | None
+    callback: Callable[[History], Any] | None
+    generator: torch.Generator | None
+    bar: Any
+
+    def __post_init__(self) -> None:
+        self.started = time.perf_counter()
+
+    def best_of(self, starts: int) -> History:
+        first, scores, best = self._snapshot(), [], None  # type: Any, list[float], Any
+        for start in range(starts):
+            if start:
+                self._restore(first)
+                self._redraw()
+            history = self.train()
+            scores.append(min(history.validation) if self.held else self._score(self.task))
+            if best is None or scores[-1] < min(scores[:-1]):
+                best = history, self._snapshot()
+        self._restore(best[1])
+        best[0].restarts = scores
+        return best[0]
+
+    def train(self) -> History:
+        history, best, waited = History(), None, 0
+        with self._planned():
+            for done, loss in self._reports():
+                history.steps.append(done)
+                history.loss.append(loss)
+                shown = {"loss": loss}
+                if self.held is None:
+                    history.best_step = done
+                else:
+                    shown["validation"] = score = self._score(self.held)
+                    waited += 1
+                    if best is None or score < min(history.validation):
+                        best, history.best_step, waited = self._snapshot(), done, 0
+                    history.validation.append(score)
+                history.seconds.append(time.perf_counter() - self.started)
+                self.bar.set_postfix(shown, refresh=False)
+                stopped = self.callback is not None and self.callback(history) is True
+                if stopped or (self.patience is not None and waited >= self.patience):
+                    break
+            if best is not None:
+                self._restore(best)
+        return history
+
+    @contextmanager
+    def _planned(self) -> Iterator[None]:
+        """Fix the horizon, and the priming, which must not shrink with a last, short trajectory."""
+        streams = self.optimizer._core.streams
+        priming = streams and streams.settings.priming
+        try:
+            self.optimizer.set_horizon(self.steps)
+            if isinstance(self.task, RecurrentTask):
+                streams.settings.priming = self.task.priming
+            yield
+        finally:
+            self.optimizer.set_horizon(None)
+            if streams is not None:
+                streams.settings.priming = priming
+
+    def _reports(self) -> Iterator[tuple[int, float]]:
+        """Train, and yield the steps done and the mean loss at each report."""
+        done = reported = 0
+        total: Any = 0.0
+        for inputs, targets, weight, count in self.task.batches(self.steps, self.generator):
+            loss = self.optimizer.update(inputs, targets, weight=weight)
+            total, done = total + count * (loss.item() if loss.is_cpu else loss), done + count
+            self.bar.update(count)
+            if done * _REPORTS // self.steps > reported * _REPORTS // self.steps:
+                yield done, float(total) / (done - reported)
+                total, reported = 0.0, done
+
+    def _score(self, task: Task) -> float:
+        with _evaluating(self.model):
+            score = task.score(self.model)
+        core = self.optimizer._core
+        if core.shared:  # so that all ranks decide alike
+            return (
+                float(distributed.total(core.layout.p0.new_tensor([score])))
+                / distributed.world_size()
+            )
+        return score
+
+    def _tensors(self) -> list[torch.Tensor]:
+        return [*self.optimizer._core.layout.values, *self.model.buffers()]
+
+    def _snapshot(self) -> tuple[list[torch.Tensor], dict[str, Any]]:
+        return [t.detach().clone() for t in self._tensors()], self.optimizer.state_dict()
+
+    def _restore(self, snapshot: tuple[list[torch.Tensor], dict[str, Any]]) -> None:
+        values, state = snapshot
+        pairs = zip(self._tensors(), values, strict=True)
+        writes = [partial(tensor.detach().copy_, value) for tensor, value in pairs]
+        commit([*writes, partial(self.optimizer.load_state_dict, state)])
+
+    def _redraw(self) -> None:
+        """New values for the trained weights. They are drawn on a copy, so frozen ones stay."""
+        core, twin = self.optimizer._core, copy.deepcopy(self.model).cpu()
+        resets: list[Any] = [
+            m.reset_parameters for m in twin.modules() if hasattr(m, "reset_parameters")
+        ]
+        if not resets:
+            raise ValueError("restarts needs a model, or layers, with a reset_parameters method.")
+        seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
+        with torch.random.fork_rng([]), torch.no_grad():
+            torch.default_generator.manual_seed(seed)
+            for reset in reversed(resets):  # a module has the last word on its layers
+                reset()
+            for p, drawn in zip(self.model.parameters(), twin.parameters(), strict=True):
+                if id(p) in core.layout.offsets:
+                    p.copy_(drawn)
+        if core.shared:
+            distributed.broadcast(core.layout.values)

@@ -1,0 +1,199 @@
+"""How `fit` batches and scores its data: static rows, or recurrent records."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks, costs, measure
+from ..data.records import Record, as_records
+from ..data.sampler import default_trajectory, draw
+from ..estimation import estimate_state
+from ..jacobian import inputs as data
+from ..optim import KalmanOptimizer
+
+Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
+_SCORED_ROWS, _SETTLING = 4096, 50
+
+
+def _mean_loss(optimizer: KalmanOptimizer, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
+    """Over (prediction, target, weight) parts. A prediction that is not finite scores infinity."""
+    core, total, count = optimizer._core, 0.0, 0.0
+    for prediction, target, weight in parts:
+        target, weight = measure.tables(
+            core, tuple(prediction.shape), target, weight, core.layout.p0
+        )
+        prediction = prediction.to(target).reshape(target.shape)
+        if not prediction.isfinite().all():
+            return math.inf
+        sums = costs.loss_sums(core.settings.cost, prediction, target, weight)
+        total, count = total + float(sums[0]), count + float(sums[1])
+    if not count:
+        raise ValueError("The validation data has no finite target to score. Give more of it.")
+    return total / count
+
+
+def _on_device(optimizer: KalmanOptimizer, x: Tensor) -> Tensor:
+    layout = optimizer._core.layout
+    return data.tensor(x, "inputs", layout.device, layout.parameters[0].dtype)
+
+
+class StaticTask:
+    """Independent rows, shuffled anew for each epoch."""
+
+    def __init__(self, optimizer: KalmanOptimizer, inputs: Any, targets: Any, weight: Any) -> None:
+        self.optimizer, self.keys = optimizer, list(inputs) if isinstance(inputs, dict) else None
+        parts = inputs.values() if self.keys else [inputs] if data.is_data(inputs) else inputs
+        self.inputs = [data.tensor(part, "inputs", None) for part in parts]
+        self.targets = data.tensor(targets, "targets", None)
+        self.weight = None if weight is None else data.tensor(weight, "weight", None)
+        shapes = [
+            tuple(t.shape) for t in (*self.inputs, self.targets, self.weight) if t is not None
+        ]
+        if len({shape[:1] for shape in shapes}) > 1 or shapes[0][:1] in ((), (0,)):
+            raise ValueError(
+                f"The inputs, targets and any weight are shaped {shapes}. They must have the same "
+                "number of rows, at least one. For a list of sequences, use MultistreamEKF."
+            )
+        self.batch_size = 1
+
+    def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
+        """Take the batching options, and return the number of steps in an epoch."""
+        if streams is not None or trajectory is not None:
+            raise ValueError("streams and trajectory are for MultistreamEKF. Here, use batch_size.")
+        self.batch_size = 1 if batch_size is None else _checks.integer("batch_size", batch_size)
+        return math.ceil(len(self.targets) / self.batch_size)
+
+    def all_targets(self) -> Tensor:
+        return self.targets
+
+    def hold_out(self, share: float, generator: torch.Generator | None) -> "StaticTask":
+        """Split off a random share of the rows."""
+        order = torch.randperm(len(self.targets), generator=generator, device="cpu")
+        count = max(1, round(share * len(order)))
+        if count >= len(order):
+            raise ValueError("validation leaves no rows to train on. Hold out a smaller share.")
+        held = StaticTask(self.optimizer, *self._rows(order[:count]))
+        vars(self).update(vars(StaticTask(self.optimizer, *self._rows(order[count:]))))
+        return held
+
+    def _arguments(self, parts: list[Tensor]) -> Any:
+        if self.keys:
+            return dict(zip(self.keys, parts, strict=True))
+        return parts[0] if len(parts) == 1 else tuple(parts)
+
+    def _rows(self, rows: Any) -> tuple[Any, Tensor, Tensor | None]:
+        weight = None if self.weight is None else self.weight[rows]
+        return self._arguments([x[rows] for x in self.inputs]), self.targets[rows], weight
+
+    def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
+        while steps > 0:
+            order = torch.randperm(len(self.targets), generator=generator, device="cpu")
+            for rows in order.split(self.batch_size)[:steps]:
+                yield *self._rows(rows), 1
+                steps -= 1
+
+    def score(self, model: Any) -> float:
+        def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
+            finite = [x.isfinite().reshape(len(x), -1).all(1).cpu() for x in self.inputs]
+            for rows in torch.stack(finite).all(0).nonzero()[:, 0].split(_SCORED_ROWS):
+                given = [_on_device(self.optimizer, x[rows]) for x in self.inputs]
+                output = model(**self._arguments(given)) if self.keys else model(*given)
+                yield output[0] if isinstance(output, tuple) else output, *self._rows(rows)[1:]
+
+        return _mean_loss(self.optimizer, parts())
+
+
+class RecurrentTask:
+    """Records, from which streams are drawn at random."""
+
+    def __init__(self, optimizer: KalmanOptimizer, inputs: Any, targets: Any, weight: Any) -> None:
+        self.optimizer, self.records = optimizer, as_records(inputs, targets, weight)
+        self.streams = self.trajectory = self.priming = 0
+
+    def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
+        if batch_size is not None:
+            raise ValueError("Under MultistreamEKF the batch is the streams. Use streams=.")
+        lengths = [len(record.inputs) for record in self.records]
+        priming = self.optimizer._core.streams.settings.priming
+        if trajectory is None:
+            trajectory = max(default_trajectory(lengths), min(4 * (priming or 0), max(lengths)))
+        self.streams = 8 if streams is None else _checks.integer("streams", streams)
+        self.trajectory = _checks.integer("trajectory", trajectory)
+        if self.trajectory > max(lengths):
+            raise ValueError(
+                f"trajectory={trajectory} is longer than the longest record, which has "
+                f"{max(lengths)} samples. Shorten it, or leave it out."
+            )
+        self.priming = min(self.trajectory // 5, 100) if priming is None else priming
+        if self.priming >= self.trajectory:
+            raise ValueError(
+                f"priming={priming} leaves nothing of a trajectory of {trajectory} samples to "
+                "learn from. Lower it, or leave it out."
+            )
+        return math.ceil(sum(lengths) / self.streams)
+
+    def all_targets(self) -> Tensor:
+        return torch.cat([record.targets for record in self.records])
+
+    def hold_out(self, share: float, generator: torch.Generator | None) -> "RecurrentTask":
+        """Split off the end of each record."""
+        held = RecurrentTask(
+            self.optimizer,
+            [r.inputs for r in self.records],
+            [r.targets for r in self.records],
+            None,
+        )
+        cuts = [len(r.inputs) - max(1, round(share * len(r.inputs))) for r in self.records]
+        if min(cuts) < 1:
+            raise ValueError("validation leaves nothing of a record to train on. Hold out less.")
+        pairs = list(zip(self.records, cuts, strict=True))
+        held.records = [Record(*(p if p is None else p[cut:] for p in r)) for r, cut in pairs]  # type: ignore[arg-type]
+        self.records = [Record(*(p if p is None else p[:cut] for p in r)) for r, cut in pairs]  # type: ignore[arg-type]
+        return held
+
+    def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
+        while steps > 0:
+            u, y, weight = draw(self.records, self.streams, self.trajectory, generator)
+            end = min(u.shape[1], self.priming + steps)
+            if end > self.priming:
+                yield (
+                    u[:, :end],
+                    y[:, :end],
+                    None if weight is None else weight[:, :end],
+                    end - self.priming,
+                )
+                steps -= end - self.priming
+
+    def score(self, model: Any) -> float:
+        """The free run of each record, after a start from which the state is estimated."""
+        core = self.optimizer._core
+
+        def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
+            for u, y, weight in self.records:
+                u, start = (
+                    _on_device(self.optimizer, u).nan_to_num(0, 0, 0),
+                    min(_SETTLING, len(u) // 4),
+                )
+                state = None
+                if start and core.settings.cost in costs.SQUARED:
+                    state = estimate_state(model, u[:start], y[:start])
+                output = self._simulate(model, u, state)
+                yield (
+                    output[:, start:],
+                    y[None, start:],
+                    None if weight is None else weight[None, start:],
+                )
+
+        return _mean_loss(self.optimizer, parts())
+
+    def _simulate(self, model: Any, u: Tensor, state: Any) -> Tensor:
+        """On the kernel if there is one: a module's loop over time costs more than the training."""
+        sources = self.optimizer._synced().sources
+        compiled = sources and sources.compiled
+        if not compiled or u.shape[1:] != (compiled.network.inputs,):
+            return (model(u[None]) if state is None else model(u[None], state))[0]
+        start = u.new_zeros(compiled.network.states) if state is None else state[0]
+        return torch.from_numpy(compiled.simulate(data.doubles(u), data.doubles(start)))[None]
