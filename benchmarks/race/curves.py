@@ -1,0 +1,41 @@
+"""The result of one run, and its JSON file."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Test error at each snapshot. Times are in seconds; a diverged model's error is None."""
+
+    task: str
+    runner: str
+    seed: int
+    budget: float
+    settings: dict[str, Any]
+    compile_seconds: float
+    wall: list[float]
+    cpu: list[float]
+    passes: list[float]
+    error: list[float | None]
+
+    @property
+    def final(self) -> float:
+        return math.inf if self.error[-1] is None else self.error[-1]
+
+    def first_at(self, target: float) -> int | None:
+        """Index of the first snapshot whose error is at most `target`."""
+        return next((i for i, e in enumerate(self.error) if e is not None and e <= target), None)
+
+    def save(self, out: Path) -> None:
+        path = out / f"{self.task}.{self.runner}.seed{self.seed}.json"
+        path.write_text(json.dumps(asdict(self)), encoding="utf-8")
+
+
+def load_curves(out: Path, seed: int) -> list[Curve]:
+    """Read every curve saved for `seed`, by this run or an earlier one."""
+    paths = sorted(out.glob(f"*.seed{seed}.json"))
+    return [Curve(**json.loads(path.read_text(encoding="utf-8"))) for path in paths]

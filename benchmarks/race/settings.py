@@ -1,0 +1,138 @@
+"""The peers' settings: what was tried, how it scored, and so what the race uses.
+
+`python -m benchmarks.race.tune` repeats the search. A trial trains from seed 0 on the first 80% of
+the training data, and is scored on the rest; no test data is involved. Trials are far shorter than
+the race, which favours settings that start quickly.
+
+For that reason the wash-outs are set from the plants instead. In a model fitted to training data,
+the error left by a zero initial state is 0.37 mV after 160 samples and 0.11 mV after 200 on
+Silverbox; on Wiener-Hammerstein it is 0.45 mV after 80 and 0.06 mV after 100.
+"""
+
+from typing import Any, NamedTuple
+
+
+class Search(NamedTuple):
+    seconds: float  # CPU time of one trial.
+    fixed: dict[str, Any]
+    trials: list[tuple[dict[str, Any], float]]  # Settings, and the hold-out RMSE they gave.
+
+    def best(self) -> dict[str, Any]:
+        return self.fixed | min(self.trials, key=lambda trial: trial[1])[0]
+
+
+SEARCHES = {
+    ("silverbox", "adam"): Search(
+        15,
+        {"washout": 200, "length": 100, "batch": 64},
+        [
+            ({"lr": 3e-3}, 23.06),
+            ({"lr": 1e-2}, 18.6),
+            ({"lr": 3e-2}, 4.11),
+            ({"lr": 1e-1}, 3.291),
+        ],
+    ),
+    ("silverbox", "lbfgs"): Search(
+        18,
+        {"washout": 200},
+        [
+            ({"history": 20, "length": 100}, 1.291),
+            ({"history": 100, "length": 100}, 1.526),
+            ({"history": 100, "length": 50}, 3.952),
+        ],
+    ),
+    ("silverbox", "lm"): Search(
+        15,
+        {"washout": 220},
+        [
+            ({"lr": 1.0, "batch": 64, "length": 16}, 0.2306),
+            ({"lr": 1.0, "batch": 256, "length": 4}, 0.2517),
+            ({"lr": 1.0, "batch": 256, "length": 16}, 0.5298),
+            ({"lr": 0.5, "batch": 256, "length": 4}, 0.2078),
+            ({"lr": 1.0, "batch": 256, "length": 4, "dtype": "float32"}, 0.2762),
+        ],
+    ),
+    ("silverbox", "jax-sysid"): Search(
+        25,
+        {},
+        [
+            ({"adam_epochs": 0, "memory": 10}, 0.4546),
+            ({"adam_epochs": 0, "memory": 100}, 0.2506),
+            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 0.224),
+            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 0.2713),
+        ],
+    ),
+    ("wiener_hammerstein", "adam"): Search(
+        15,
+        {"washout": 100, "length": 60},
+        [
+            ({"lr": 3e-3, "batch": 128}, 33.73),
+            ({"lr": 1e-2, "batch": 128}, 22.95),
+            ({"lr": 3e-2, "batch": 128}, 23.05),
+            ({"lr": 1e-2, "batch": 32}, 25.16),
+        ],
+    ),
+    ("wiener_hammerstein", "lbfgs"): Search(
+        18,
+        {"washout": 100},
+        [
+            ({"history": 20, "length": 100}, 23.48),
+            ({"history": 100, "length": 100}, 23.69),
+            ({"history": 100, "length": 100, "dtype": "float32"}, 22.84),
+        ],
+    ),
+    ("wiener_hammerstein", "lm"): Search(
+        25,
+        {"washout": 100},
+        [
+            ({"lr": 1.0, "batch": 128, "length": 8}, 0.5347),
+            ({"lr": 1.0, "batch": 512, "length": 2}, 4.206),
+            ({"lr": 1.0, "batch": 256, "length": 8}, 2.158),
+            ({"lr": 0.5, "batch": 128, "length": 8}, 1.671),
+            ({"lr": 1.0, "batch": 256, "length": 8, "dtype": "float32"}, 1.276),
+        ],
+    ),
+    ("wiener_hammerstein", "jax-sysid"): Search(
+        25,
+        {},
+        [
+            ({"adam_epochs": 0, "memory": 100}, 18.84),
+            ({"adam_epochs": 0, "memory": 10, "samples": 20_000}, 5.807),
+            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 6.14),
+            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 5.479),
+        ],
+    ),
+    ("kin8nm", "adam"): Search(
+        7,
+        {},
+        [
+            ({"lr": 3e-3, "batch": 256}, 0.07257),
+            ({"lr": 1e-2, "batch": 256}, 0.07127),
+            ({"lr": 3e-2, "batch": 256}, 0.0715),
+            ({"lr": 3e-2, "batch": 1024}, 0.0709),
+        ],
+    ),
+    ("kin8nm", "lbfgs"): Search(
+        7,
+        {"dtype": "float32"},
+        [
+            ({"history": 20, "penalty": 0.0}, 0.06859),
+            ({"history": 20, "penalty": 1e-5}, 0.06883),
+            ({"history": 20, "penalty": 1e-4}, 0.06754),
+            ({"history": 100, "penalty": 1e-5}, 0.0682),
+        ],
+    ),
+    ("kin8nm", "lm"): Search(
+        7,
+        {"dtype": "float32"},
+        [
+            ({"lr": 1.0, "batch": 10_000}, 0.06726),
+            ({"lr": 0.3, "batch": 10_000}, 0.06864),
+            ({"lr": 0.3, "batch": 2_000}, 0.0673),
+            ({"lr": 0.05, "batch": 2_000}, 0.07044),
+        ],
+    ),
+}
+
+# Keyword arguments of each runner's `run`, by (task, runner).
+CHOSEN = {entry: search.best() for entry, search in SEARCHES.items()}
