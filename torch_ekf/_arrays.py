@@ -17,17 +17,17 @@ NUMPY_DTYPES: dict[torch.dtype, Any] = {
     torch.float32: np.dtype(np.float32),
     torch.float64: np.dtype(np.float64),
 }
-_PLAIN = (Tensor, torch.nn.Parameter)
+PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def on_host(array: Array) -> bool:
     """Whether Python can branch on the values without waiting for a device."""
-    return type(array) is np.ndarray or (type(array) in _PLAIN and array.is_cpu)
+    return type(array) is np.ndarray or (type(array) in PLAIN and array.is_cpu)
 
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and nothing else."""
-    return type(tensor) in _PLAIN and not tensor.is_meta
+    return type(tensor) in PLAIN and not tensor.is_meta
 
 
 def namespace(array: Array) -> ModuleType:
@@ -48,6 +48,10 @@ def like(value: Any, reference: Array) -> Array:
     if isinstance(value, (float, int)):
         return reference.new_full((), value)  # filled on the device: a copy would wait for it
     return torch.as_tensor(value).to(reference.device, reference.dtype)
+
+
+def at_least(array: Array, floor: float) -> Array:
+    return np.maximum(array, floor) if type(array) is np.ndarray else array.clamp_min(floor)
 
 
 def scalar(value: Any, dtype: torch.dtype) -> Tensor:

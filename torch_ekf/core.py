@@ -9,7 +9,7 @@ import weakref
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from . import _checks, distributed, partition
 from .binding import Sources, follow_names
@@ -18,7 +18,7 @@ from .covariance.choose import make_covariance
 from .covariance.sharded import Sharded
 from .filter import Filter, Outcome, Source
 from .jacobian import network
-from .layout import Groups, Layout
+from .layout import Groups, Layout, signatures
 from .rows import Implicit, Rows, as_tensors, matrix, stack
 from .schedules.base import RSchedule
 from .schedules.fuzzy import FuzzyQ
@@ -47,6 +47,7 @@ class Core:
         self.streams: Any = None
         self.sources: Sources | None = None
         self._seen: Any = None
+        self._watched: list[Tensor] = []
         self._stats: weakref.ref[Stats] | None = None
         self._check_fuzzy(groups)
         if model is not None:
@@ -92,15 +93,16 @@ class Core:
         model = self.model
         stages = None if model is None else network.stages_of(model)
         described = stages and network.fingerprint(stages)
-        if model is not None and (
-            not described or self._seen is None or described != self._seen[0]
-        ):
+        if model is not None and (not described or not self._seen or described != self._seen[0]):
             follow_names(model, groups, self.names)
-        seen = described, [[network.signature(p) for p in group["params"]] for group in groups]
-        if seen != self._seen:
+        members = [[*map(id, group["params"])] for group in groups]
+        if (described, members, signatures(self._watched)) != self._seen:
             with torch.inference_mode(False):
                 self._rebuild(groups, stages)
-            self._seen = seen
+            watched = [p for group in groups for p in group["params"]]
+            watched += [p for stage in stages or () for p in stage[:2] if isinstance(p, Tensor)]
+            self._watched = list({id(p): p for p in watched}.values())  # held, so no id is reused
+            self._seen = described, members, signatures(self._watched)
 
     def _rebuild(self, groups: Groups, stages: list[network.Stage] | None) -> None:
         self._check_fuzzy(groups)
@@ -163,7 +165,7 @@ class Core:
         if self._stats is not None:
             self.settle_stats()
         outcome = self.filter.step(rows, self.layout, *(plan or self.plan(groups)))
-        if isinstance(self.filter.covariance, Sharded):
+        if type(self.filter.covariance) is Sharded:
             self.filter.covariance.publish()
         return outcome
 
@@ -204,6 +206,6 @@ def common_lr(groups: Groups) -> float:
     return lr
 
 
-def _with_columns(rows: Rows, source: torch.Tensor, layout: Layout) -> Rows:
+def _with_columns(rows: Rows, source: Tensor, layout: Layout) -> Rows:
     H = matrix(rows.jacobian).to(layout.p0)
     return rows._replace(jacobian=H[:, source] * (source >= 0).to(H))

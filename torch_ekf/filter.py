@@ -59,8 +59,11 @@ class Filter:
         return {**vars(self), "last": None}
 
     def schedules(self, sources: Sequence[Source]) -> list[Schedule]:
-        roots = [self.r, *(source.q for source in sources)]
-        return [s for root in roots if not isinstance(root, float) for s in root._family()]
+        family = self.r._family()
+        for q, _ in sources:
+            if not isinstance(q, float):
+                family += q._family()
+        return family
 
     def move(self, device: torch.device, sources: Sequence[Source]) -> None:
         """Bring the counts and the schedules' memories to where P has gone."""
@@ -139,10 +142,7 @@ class Filter:
 
         step = Step(self.index, self.progress(), rows, self.covariance, self.moments)
         r = self.r._evaluate(step)
-        noise = namespace(rows.error).zeros_like(rows.error)
-        noise += like(r, noise) if isinstance(r, Tensor) else r
-        if lr != self.r_scale:
-            noise *= self.r_scale / lr
+        noise = _filled(rows.error, r if lr == self.r_scale else r * (self.r_scale / lr))
         step._note_level(r)
         state = {"index": self.index + 1, "moments": step._moments()[0], "level": step._level}
         if host and self.settings.watch_units:
@@ -238,6 +238,14 @@ class Filter:
             mended.repair()
             gated, skipped, repaired, *rest = self.counts
             vars(self).update(covariance=mended, counts=(gated, skipped, repaired + 1, *rest))
+
+
+def _filled(reference: Array, value: Array) -> Array:
+    if type(reference) is np.ndarray:
+        out = np.empty(reference.shape, reference.dtype)
+        out[...] = value
+        return out
+    return like(value, reference).expand_as(reference).contiguous()
 
 
 def _condition(

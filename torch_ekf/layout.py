@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from ._arrays import NUMPY_DTYPES, Array, as_tensor, like, on_host
+from ._arrays import NUMPY_DTYPES, PLAIN, Array, as_tensor, like, on_host
 from ._commit import Writes
 from .jacobian import graph
 
@@ -21,6 +21,20 @@ def storage_table(tensors: Sequence[Tensor]) -> np.ndarray | None:
     if all(on_host(t) and t.dtype in NUMPY_DTYPES and t.is_contiguous() for t in tensors):
         return np.array([(t.data_ptr(), t.numel(), t.itemsize) for t in tensors], np.int64)
     return None
+
+
+def signatures(parameters: Sequence[Tensor]) -> list[tuple[Any, ...]]:
+    """They change whenever a view of a parameter's storage, or its columns of H, go stale."""
+    return [
+        (
+            p.data_ptr() if type(p) in PLAIN else p.device,
+            p.dtype,
+            p.shape,
+            p.is_contiguous(),
+            p.requires_grad,
+        )
+        for p in parameters
+    ]
 
 
 def default_dtype(device: torch.device) -> torch.dtype:

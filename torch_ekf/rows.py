@@ -1,6 +1,5 @@
 """Measurement rows, and what happens to them before they meet P."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,20 +15,20 @@ _NO_WEIGHT = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 _HUGE = {4: 1e19, 8: 1e154}
 
 
-class Implicit(ABC):
-    """A Jacobian that is not held as one matrix."""
+class Implicit:
+    """A Jacobian that is not held as one matrix. Not an ABC: `isinstance` is slow on those."""
 
-    @abstractmethod
     def pieces(self) -> Iterator[Tensor]:
         """Consecutive groups of rows."""
+        raise NotImplementedError
 
-    @abstractmethod
     def row_sizes(self) -> Tensor:
         """One number a row, which is not finite if the row is known to be bad."""
+        raise NotImplementedError
 
-    @abstractmethod
     def scaled(self, scale: Tensor) -> "Implicit":
         """Each row times its scale. A scale of 0 gives zeros, even from NaN."""
+        raise NotImplementedError
 
 
 class Rows(NamedTuple):

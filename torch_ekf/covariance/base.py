@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,11 +19,22 @@ class Covariance(ABC):
     size: int
     stored: tuple[str, ...]  # the attributes that a checkpoint holds
     can_degrade = True  # whether rounding can make P indefinite
+    _views: tuple[list[int], list[np.ndarray]] = [], []
 
     @property
     def reference(self) -> Tensor:
         """A tensor with the dtype and device of P."""
         return getattr(self, self.stored[0])
+
+    def views(self) -> list[np.ndarray]:
+        """The stored tensors as NumPy arrays. Making one takes as long as a small kernel runs."""
+        addresses = [self.__dict__[name].data_ptr() for name in self.stored]
+        if addresses != self._views[0]:
+            self._views = addresses, [getattr(self, name).numpy() for name in self.stored]
+        return self._views[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_views"}
 
     @property
     def largest_block(self) -> int:
@@ -83,6 +95,7 @@ class Covariance(ABC):
         return float(values[-1]), vectors[:, -1]
 
     def move(self, device: torch.device, dtype: torch.dtype) -> None:
+        self._views = [], []
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(self, name, value.to(device, dtype if value.is_floating_point() else None))

@@ -68,8 +68,8 @@ class Blocks(Covariance):
 
     def multiply(self, H: Array) -> Array:
         if type(H) is np.ndarray:
-            HP = np.empty_like(H)
-            kernels.blocks_multiply(self.entries.numpy(), self.host_order, self.sizes, H, HP)
+            HP = np.empty(H.shape, H.dtype)
+            kernels.blocks_multiply(*self.views(), self.host_order, self.sizes, H, HP)
             return HP
         parts = [torch.bmm(by_block(H, own), P).transpose(0, 1) for P, own in self.stacks()]
         return self.spread(parts, len(H))
@@ -90,7 +90,7 @@ class Blocks(Covariance):
     def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
         V = correction.V
         if type(V) is np.ndarray:
-            entries = self.entries.numpy()
+            (entries,) = self.views()
             return [partial(kernels.blocks_commit, entries, self.host_order, self.sizes, V, q)]
         writes: Writes = list(correction.posterior or [])
         for P, own in self.stacks():

@@ -40,8 +40,8 @@ class Dense(Covariance):
 
     def multiply(self, H: Array) -> Array:
         if type(H) is np.ndarray:
-            HP = np.empty_like(H)
-            kernels.dense_multiply(self.matrix.numpy(), self.pending.numpy(), self.held, H, HP)
+            HP = np.empty(H.shape, H.dtype)
+            kernels.dense_multiply(*self.views(), self.held, H, HP)
             return HP
         # P is symmetric, and BLAS streams a row-major matrix faster from the left.
         HP = (self.matrix @ H[0])[None] if len(H) == 1 else H @ self.matrix
@@ -61,7 +61,7 @@ class Dense(Covariance):
         V = pending[:0].clone() if V is None else V
         rows, room = len(V), pending.shape[0]
         if type(V) is np.ndarray:
-            write = partial(kernels.dense_commit, P.numpy(), pending.numpy(), held, V, q)
+            write = partial(kernels.dense_commit, *self.views(), held, V, q)
             held = held + rows if held + rows <= room else rows if rows <= room else 0
             return [write, assign(self, held=held)]
         writes: Writes = []
@@ -101,7 +101,7 @@ class Dense(Covariance):
         return symmetric.is_definite_(self.dense())
 
     def repair(self) -> None:
-        vars(self).update(matrix=symmetric.made_definite(self.dense()), held=0)
+        vars(self).update(matrix=symmetric.made_definite(self.dense()), held=0, _views=([], []))
 
     def save(self) -> dict[str, Tensor]:
         return {"matrix": self.matrix.clone(), "pending": self.pending[: self.held].clone()}

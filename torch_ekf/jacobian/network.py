@@ -68,14 +68,6 @@ class Network(NamedTuple):
         return len(self.yields) - self.states
 
 
-def signature(p: Tensor | None) -> tuple[Any, ...] | None:
-    """Changes whenever a view of the parameter's storage, or its columns of H, would be stale."""
-    if p is None:
-        return None
-    where = p.data_ptr() if type(p) in (nn.Parameter, Tensor) else p.device
-    return id(p), where, p.dtype, p.shape, p.is_contiguous(), p.requires_grad
-
-
 def _is_plain(module: Any) -> bool:
     kind, own = type(module), module.__dict__
     return _FORWARDS.get(kind) is kind.forward and not (
@@ -146,7 +138,7 @@ def stages_of(model: nn.Module) -> list[Stage] | None:
 
 
 def fingerprint(stages: list[Stage]) -> list[Any]:
-    return [(signature(stage.weight), signature(stage.bias), stage[2:]) for stage in stages]
+    return [(id(stage.weight), id(stage.bias), stage[2:]) for stage in stages]
 
 
 def build(model: nn.Module, stages: list[Stage]) -> Network | None:

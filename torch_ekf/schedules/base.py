@@ -1,7 +1,5 @@
 """The base classes of schedules."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,15 @@ from . import serialize
 from .step import Step, TensorView
 
 
-class Schedule(ABC):
+class Schedule:
     # The built-in schedules take NumPy arrays too, which on the kernels is several times faster.
     _built_in = False
 
     def __init_subclass__(cls) -> None:
         cls._built_in = cls.__module__ in (f"{__package__}.{name}" for name in ("r", "q", "fuzzy"))
 
-    @abstractmethod
-    def __call__(self, step: Step) -> float | Tensor: ...
+    def __call__(self, step: Step) -> float | Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, step).")
 
     def state_dict(self) -> dict[str, Any]:
         """The attributes that are numbers, strings, tensors, arrays, schedules or lists of them."""
@@ -44,18 +42,19 @@ class Schedule(ABC):
             self._check_values(float(checked.min()), float(checked.max()))
         return float(value) if isinstance(value, (int, float)) else checked
 
-    @abstractmethod
-    def _check_shape(self, shape: tuple[int, ...], step: Step) -> None: ...
+    def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
+        raise NotImplementedError
 
-    @abstractmethod
-    def _check_values(self, least: float, most: float) -> None: ...
+    def _check_values(self, least: float, most: float) -> None:
+        raise NotImplementedError
 
-    def _family(self) -> Iterator["Schedule"]:
+    def _family(self) -> list["Schedule"]:
         """This schedule and those it wraps."""
-        yield self
-        for value in vars(self).values():
+        family = [self]
+        for value in self.__dict__.values():
             if isinstance(value, Schedule):
-                yield from value._family()
+                family += value._family()
+        return family
 
     def __repr__(self) -> str:
         shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")

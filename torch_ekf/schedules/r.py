@@ -1,7 +1,7 @@
 """Schedules for the measurement noise."""
 
 from .. import _checks
-from .._arrays import Array, like, namespace
+from .._arrays import Array, at_least, like, namespace
 from . import moments
 from .annealing import Annealing
 from .base import RSchedule
@@ -72,7 +72,7 @@ class InnovationR(RSchedule):
             error = step.error
             self._memory = moments.track(self._memory, error, error, step.weight, self.decay)[0]
             power = self._memory[moments.POWER]
-        return power + self.floor * (power < self.floor)
+        return at_least(power, self.floor)
 
 
 class LyapunovR(RSchedule):
