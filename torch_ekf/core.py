@@ -143,8 +143,8 @@ class Core:
             raise ValueError(
                 f'backend="numba" has no kernel for this {type(self.model).__name__} on '
                 f"{layout.device}. The kernels run nn.Linear, nn.Sequential stacks of linear "
-                "layers and common activations, RMLP and StateSpace, on the CPU, without hooks or "
-                'parametrizations. Use backend="auto".'
+                "layers and common activations, RMLP, StateSpace and FullyForwardRNN, on the CPU, "
+                'without hooks or parametrizations. Use backend="auto".'
             )
 
     def q_sources(self, groups: Groups, layout: Layout | None = None) -> list[Source]:

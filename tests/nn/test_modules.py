@@ -29,8 +29,9 @@ def state_space_step(net, w, u, state):
 
 def fully_forward_step(net, w, x, state):
     nodes = np.concatenate([x, state])
-    for i, (row, bias) in enumerate(zip(w["hidden.weight"], w["hidden.bias"], strict=True)):
-        nodes[len(x) + i] = np.tanh(row @ nodes + bias)
+    for i in range(len(state)):
+        row = np.roll(w[f"hidden.{i}.weight"][0], len(x) + i)  # stored from its own feedback on
+        nodes[len(x) + i] = np.tanh(row @ nodes + w[f"hidden.{i}.bias"][0])
     return w["output.weight"] @ nodes + w["output.bias"], nodes[len(x) :]
 
 

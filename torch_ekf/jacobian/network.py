@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
+from ..nn.fully_forward import FullyForwardRNN
 from ..nn.rmlp import RMLP
 from ..nn.rmlp import Layer as RMLPLayer
 from ..nn.state_space import StateSpace
@@ -31,7 +32,7 @@ _ACTIVATIONS: dict[type, Callable[[Any], tuple[int, float] | None]] = {
     nn.Identity: lambda m: (IDENTITY, 0.0),
     nn.Dropout: lambda m: None if m.training and m.p else (IDENTITY, 0.0),
 }
-_KNOWN = (*_ACTIVATIONS, nn.Linear, nn.Sequential, RMLP, RMLPLayer, StateSpace)
+_KNOWN = (*_ACTIVATIONS, nn.Linear, nn.Sequential, RMLP, RMLPLayer, StateSpace, FullyForwardRNN)
 _FORWARDS = {kind: kind.forward for kind in _KNOWN}  # type: ignore[attr-defined]
 
 
@@ -132,6 +133,9 @@ def stages_of(model: nn.Module) -> list[Stage] | None:
             _affine(hidden, nn.Linear, TANH),
             _affine(output, nn.Linear, IDENTITY, 0.0, model.states),
         ]
+    elif type(model) is FullyForwardRNN and _is_plain(model):
+        stages = [_affine(node, nn.Linear, TANH) for node in model.hidden]
+        stages.append(_affine(model.output, nn.Linear))
     elif not _extend_stack(model, stages):
         return None
     return stages if stages and all(stages) else None
@@ -158,6 +162,8 @@ def build(model: nn.Module, stages: list[Stage]) -> Network | None:
             return None
     if first.dtype not in (torch.float32, torch.float64):
         return None
+    if type(model) is FullyForwardRNN:
+        return _fully_forward(stages, model.states)
     return (
         _state_space(stages) if type(model) is StateSpace else _chain(stages, type(model) is RMLP)
     )
@@ -196,3 +202,17 @@ def _state_space(stages: list[Stage]) -> Network | None:
         Layer(*output[:4], slice(0, middle), slice(middle, end)),
     ]
     return Network(layers, list(range(direct)), list(range(middle, end)), output.states, True)
+
+
+def _fully_forward(stages: list[Stage], states: int) -> Network | None:
+    """Signals: state, inputs, next state, outputs. Each node reads one place further along."""
+    width, layers = stages[0].weight.shape[1], []  # type: int, list[Layer]
+    if len(stages) != states + 1 or width <= states:
+        return None
+    for i, stage in enumerate(stages):
+        units, fan_in = stage.weight.shape
+        if fan_in != width or (units != 1 and i < states):
+            return None
+        layers.append(Layer(*stage[:4], slice(i, i + width), slice(i + width, i + width + units)))
+    yields = list(range(width, layers[-1].target.stop))
+    return Network(layers, list(range(width)), yields, states, True)

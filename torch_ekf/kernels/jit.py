@@ -35,7 +35,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
+        ours = str(started.data["dispatcher"].py_func.__module__).startswith(f"{__package__}.")
         if ours and not self.given:
             self.given = True
             print(

@@ -15,14 +15,15 @@ class FullyForwardRNN(nn.Module):
     $$h_{i,t} = \tanh\Big(U_i x_t + \sum_{j<i} W_{ij} h_{j,t}
     + \sum_{j \ge i} W_{ij} h_{j,t-1} + b_i\Big), \qquad y_t = V [x_t, h_t] + c$$
 
-    `hidden` holds $[U, W]$, and `output` holds $V$. The paper counts the bias as an input, so its
-    6-9-1 network is `FullyForwardRNN(5, 9, 1)`. It also joins each output to the later ones;
-    between linear outputs such weights change nothing that $V$ cannot, and are left out. The
-    weights start as `nn.Linear` draws them; the paper draws them from $[-1, 1]$.
+    `hidden[i]` is node $i$, and reads $[h_{i:,t-1}, x_t, h_{:i,t}]$ in that order. `output` holds
+    $V$. The paper counts the bias as an input, so its 6-9-1 network is `FullyForwardRNN(5, 9, 1)`.
+    It also joins each output to the later ones; between linear outputs such weights change nothing
+    that $V$ cannot, and are left out. The weights start as `nn.Linear` draws them; the paper draws
+    them from $[-1, 1]$.
 
     `forward(x, state=None)` maps `(batch, time, inputs)` to `(batch, time, outputs)` and the
-    final state, `(batch, hidden)`. A time step is a loop over the hidden nodes, and costs at most
-    two multiply-adds per weight.
+    final state, `(batch, hidden)`. A time step is a loop over the hidden nodes, and costs one
+    multiply-add per weight.
 
     Args:
         inputs: Width of $x$, without the bias.
@@ -40,19 +41,16 @@ class FullyForwardRNN(nn.Module):
         super().__init__()
         check_sizes(inputs=inputs, hidden=hidden, outputs=outputs)
         self.inputs, self.states, self.outputs = inputs, hidden, outputs
-        self.hidden = nn.Linear(inputs + hidden, hidden)
+        self.hidden = nn.Sequential(*(nn.Linear(inputs + hidden, 1) for _ in range(hidden)))
         self.output = nn.Linear(inputs + hidden, outputs)
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         state = starting_state(x, state, self.inputs, self.states)
-        U, W = self.hidden.weight.split([self.inputs, self.states], 1)
-        feedback, onward = W.triu().T, W.tril(-1).unbind(1)
-        states = []
-        for drive in nn.functional.linear(x, U, self.hidden.bias).unbind(1):
-            net = torch.addmm(drive, state, feedback)
-            # Node i adds only to later nodes, so its own net input is final when its turn comes.
-            for i, column in enumerate(onward[:-1]):
-                net = torch.addcmul(net, net[:, i : i + 1].tanh(), column)
-            state = net.tanh()
-            states.append(state)
-        return self.output(torch.cat([x, torch.stack(states, 1)], 2)), state
+        seen = []
+        for now in x.unbind(1):
+            window = torch.cat([state, now], 1)
+            for node in self.hidden:  # its last output leaves the window, and its new one joins
+                window = torch.cat([window[:, 1:], node(window).tanh()], 1)
+            state = window[:, self.inputs :]
+            seen.append(window)
+        return self.output(torch.stack(seen, 1)), state
