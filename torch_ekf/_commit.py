@@ -1,5 +1,6 @@
 """Applying a step's writes all or not at all."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,6 +17,15 @@ def commit(writes: Writes) -> None:
         # A kernel runs Python while it compiles, and can be interrupted there: finish the step.
         if done:
             done.extend(map(partial.__call__, writes[len(done) :]))
+        raise
+
+
+def complete(action: Callable[[], Any]) -> None:
+    """Run Python that is safe to repeat. If Ctrl-C lands inside, it is finished first."""
+    try:
+        action()
+    except BaseException:
+        action()
         raise
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ._arrays import has_values
 from .covariance.blocks import Blocks
 from .jacobian import network
 from .jacobian.cells import ModuleCell
@@ -33,7 +34,21 @@ def follow_names(model: nn.Module, groups: Groups, names: dict[tuple[int, int], 
             elif name is not None and p.requires_grad:
                 raise RuntimeError(
                     f"The parameter {name!r} is no longer in the model. Make a new optimizer "
-                    "after removing or reparametrizing a layer."
+                    "after removing, tying or reparametrizing a layer."
+                )
+
+
+def _refuse_shared_memory(model: nn.Module, layout: Layout) -> None:
+    """Two parameters on one storage are one weight to the model, but two to autograd."""
+    first: dict[int, tuple[str, Tensor]] = {}
+    for name, p in model.named_parameters():
+        if has_values(p) and p.requires_grad and not p.is_sparse and p.numel():
+            other_name, other = first.setdefault(p.data_ptr(), (name, p))
+            if other is not p and (id(p) in layout.offsets or id(other) in layout.offsets):
+                raise ValueError(
+                    f"{other_name!r} and {name!r} are two parameters that share their memory, so "
+                    "each has only a part of the derivative. Tie them by assigning one parameter "
+                    "to both names; do so again after load_state_dict(assign=True)."
                 )
 
 
@@ -47,6 +62,7 @@ class Sources:
         layout: Layout,
         settings: Settings,
     ) -> None:
+        _refuse_shared_memory(model, layout)
         self.model, self.layout, self.settings = model, layout, settings
         self.network = network.build(model, stages) if stages else None
         weights = [] if self.network is None else [layer.weight for layer in self.network.layers]

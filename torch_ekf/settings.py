@@ -50,13 +50,13 @@ class Settings:
         self.forgetting = _checks.number("forgetting", self.forgetting, most=1)
         self._optional("rank", _checks.integer)
         self._optional("weight_limit", _checks.number)
-        self._optional("noise_bound", _checks.number, zero=True)
+        self._optional("noise_bound", _checks.number, zero=True, most=1e150)  # it is squared
         if self.max_memory != float("inf"):
             self._optional("max_memory", _checks.number)
         self.watch_units &= self.cost in SQUARED
         self._refuse_combinations()
 
-    def _optional(self, name: str, check: Any, **options: bool) -> None:
+    def _optional(self, name: str, check: Any, **options: Any) -> None:
         if getattr(self, name) is not None:
             setattr(self, name, check(name, getattr(self, name), **options))
 

@@ -7,8 +7,24 @@ from pathlib import Path
 
 import torch
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _ASSUMED = 16 * 2**30  # where the system does not say
+
+
+def _cgroup_limits() -> list[int]:
+    """The caps of a container or a batch job: on the process's own group, or any above it."""
+    groups, limits = {Path()}, []
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            controllers, _, name = line.partition(":")[2].partition(":")
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    for group in groups:
+        for path in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):  # v2, v1
+            with suppress(OSError, ValueError):
+                limits.append(int((_CGROUPS / path).read_text()))
+    return limits
 
 
 def _host_memory() -> int:
@@ -17,14 +33,12 @@ def _host_memory() -> int:
     import resource
 
     page = os.sysconf("SC_PAGE_SIZE")
-    limits = [page * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    mapped = 0
-    with suppress(OSError, ValueError):
-        mapped = page * int(Path("/proc/self/statm").read_text().split()[0])
-    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, 0)):
+    limits = [page * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]
+    mapped = written = 0
+    with suppress(OSError, ValueError, IndexError):
+        pages = Path("/proc/self/statm").read_text().split()
+        mapped, written = page * int(pages[0]), page * int(pages[5])
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, written)):
         cap = resource.getrlimit(kind)[0]
         if cap != resource.RLIM_INFINITY:
             limits.append(max(cap - used, 0))
@@ -39,7 +53,7 @@ def default_limit(device: torch.device) -> int:
 
 
 def _readable(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+    return f"{size / 1e9:,.1f} GB" if size >= 999.5e6 else f"{size / 1e6:.3g} MB"
 
 
 def check_fits(

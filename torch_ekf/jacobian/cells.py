@@ -8,6 +8,7 @@ from torch.utils import _pytree as pytree
 
 from ..layout import Layout
 from .functional import Differentiator
+from .traces import without_trace
 
 _CONTRACT = "A recurrent model has forward(x, state=None) -> (y, state), with x and y batch first."
 
@@ -64,13 +65,8 @@ def _refuse_time_major(model: nn.Module) -> None:
 
 def _probe(model: nn.Module, x: Tensor) -> tuple[Tensor, Any]:
     """A call that leaves no trace in the model's buffers or the random generator."""
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        with torch.no_grad(), torch.random.fork_rng([]):
-            result = model.eval()(x.contiguous())
-    finally:
-        for module, training in modes:
-            module.training = training
+    with torch.no_grad(), torch.random.fork_rng([]):
+        result = without_trace(model, lambda: model.eval()(x.contiguous()))
     if not (isinstance(result, (tuple, list)) and len(result) == 2 and result[1] is not None):
         raise TypeError(
             f"{_CONTRACT} This one returned no state. Train a static model with GEKF or DEKF."

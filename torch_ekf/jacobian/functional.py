@@ -7,6 +7,7 @@ be read off a module, so its result is checked against one real backward pass.
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from .._arrays import has_values, on_host
 from ..layout import Layout
 from . import graph
+from .traces import without_trace
 
 # (the model or a stand-in, state or None, *batched tensors) -> output with the batch first
 Forward: TypeAlias = Callable[..., Tensor]
@@ -23,13 +25,26 @@ Linearized: TypeAlias = tuple[Tensor, Tensor, Tensor | None]
 _SMALL_BATCH, _SMALL_WORK = 16, 4e6
 
 
+def normalises_batches(model: nn.Module) -> bool:
+    norm = nn.modules.batchnorm._BatchNorm
+    return any(
+        isinstance(m, norm) and (m.training or m.running_mean is None) for m in model.modules()
+    )
+
+
 def couples_samples(model: nn.Module) -> bool:
     """Whether a layer is known to mix the samples, or to draw random numbers."""
-    norm, dropout = nn.modules.batchnorm._BatchNorm, nn.modules.dropout._DropoutNd
-    return any(
-        (isinstance(m, norm) and (m.training or m.running_mean is None))
-        or (isinstance(m, dropout) and m.training and m.p > 0)
-        for m in model.modules()
+    dropout = nn.modules.dropout._DropoutNd
+    return normalises_batches(model) or any(
+        isinstance(m, dropout) and m.training and m.p > 0 for m in model.modules()
+    )
+
+
+def _is_watched(model: nn.Module) -> bool:
+    """Whether a hook would see the second pass that `vmap` takes, and its stand-in tensors."""
+    shared = nn.modules.module
+    return bool(shared._global_forward_hooks or shared._global_forward_pre_hooks) or any(
+        m._forward_hooks or m._forward_pre_hooks for m in model.modules()
     )
 
 
@@ -46,7 +61,7 @@ class Differentiator:
         samples = len(batch[0]) if batch else 0
         check_once = self.compiled or (samples > 1 and not on_host(batch[0]))
         if check_once and self.verdicts.get(self._situation(batch, state)):
-            return self._vmapped(batch, state, dict(self.model.named_buffers()))
+            return without_trace(self.model, partial(self._vmapped, batch, state), buffers=False)
         with torch.enable_grad():
             leaf = None if state is None else state.detach().requires_grad_()
             output = self.forward(self.model, leaf, *batch)
@@ -57,7 +72,7 @@ class Differentiator:
             )
         work = samples * output.numel() * self.layout.size
         large = samples > _SMALL_BATCH or (samples > 1 and work > _SMALL_WORK)
-        if large or (self.compiled and samples):
+        if (self.compiled and samples) or (large and not _is_watched(self.model)):
             checked = self._checked(output, batch, state)
             if checked is not None:
                 return checked
@@ -71,7 +86,8 @@ class Differentiator:
         if couples_samples(self.model):
             return False
         with torch.enable_grad():
-            output = self.forward(self.model, None, *batch)
+            trial = partial(self.forward, self.model, None, *(x.clone() for x in batch))
+            output = without_trace(self.model, trial)
         return self._checked(output, batch, None) is not None
 
     def _live(self, output: Tensor, leaf: Tensor | None) -> Linearized:
@@ -95,20 +111,22 @@ class Differentiator:
         result = None
         if not couples_samples(self.model) and output.shape[:1] == batch[0].shape[:1]:
             result = self._attempt(batch, state)
+        telling = result is None or bool(result[1].sum().isfinite())  # NaN hides the comparison
         if result is not None and not self._matches(result, output):
             result = None
-        self.verdicts[situation] = result is not None
-        if result is None and self.compiled:
+        if telling:
+            self.verdicts[situation] = result is not None
+        if result is None and self.compiled and telling:
             _warn_uncompiled("its samples cannot be differentiated one by one")
         return result
 
     def _attempt(self, batch: Sequence[Tensor], state: Tensor | None) -> Linearized | None:
-        # Copies: the real pass has already updated whatever the module keeps in its buffers.
-        buffers = {name: buffer.clone() for name, buffer in self.model.named_buffers()}
+        # Copies: a module may work in place on inputs that the real pass's graph still needs.
+        call = partial(self._vmapped, [x.clone() for x in batch], state)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about operations that vmap runs in a loop
-                return self._vmapped(batch, state, buffers)
+                return without_trace(self.model, call)
         except Exception as error:
             if not self.compiled:
                 return None
@@ -124,12 +142,12 @@ class Differentiator:
         expected = graph.gradient(output, self.layout.parameters, seed, H)
         return graph.agree(expected, seed.reshape(1, -1).to(H) @ H, output.dtype)
 
-    def _vmapped(self, batch: Sequence[Tensor], state: Tensor | None, buffers: Any) -> Linearized:
+    def _vmapped(self, batch: Sequence[Tensor], state: Tensor | None) -> Linearized:
         names = {id(p): name for name, p in self.model.named_parameters()}
         order = [names.get(id(p), "") for p in self.layout.parameters]
         weights = {n: p.detach() for n, p in zip(order, self.layout.parameters, strict=True) if n}
         with torch.enable_grad():  # float32 LSTM has no backward under no_grad
-            by, output = self.mapped(weights, buffers, state, *batch)
+            by, output = self.mapped(weights, dict(self.model.named_buffers()), state, *batch)
         H = self.layout.join([by[0].get(name) for name in order], output.numel())
         return output.detach(), H.detach(), None if state is None else by[1].detach().to(H)
 

@@ -13,21 +13,31 @@ def tensor(
     """Detached, with any `device` given. Real numbers take any `dtype` given; integers stay."""
     if not isinstance(data, Tensor):
         try:
-            data = torch.from_numpy(np.array(data))
+            data = torch.from_numpy(_array(data))
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor, an array or a list of numbers, got "
                 f"{type(data).__name__}."
             ) from error
+    elif data.is_inference():  # autograd cannot save these
+        data = data.detach().clone()
     elif data.requires_grad:
         data = data.detach()
-    elif data.is_inference():  # autograd cannot save these
-        data = data.clone()
+    if data.is_sparse:
+        data = data.to_dense()
     if data.is_complex():
         raise TypeError(f"{name} is complex. Split it with torch.view_as_real.")
     if dtype is not None and data.dtype != dtype and data.is_floating_point():
         return data.to(device, dtype)
     return data if device is None or data.device == device else data.to(device)
+
+
+def _array(data: Any) -> np.ndarray:
+    """A copy that torch accepts. The masked entries of a masked array are NaN, and so skipped."""
+    array = np.array(data)
+    if isinstance(data, np.ma.MaskedArray) and data.mask.any():
+        array = np.where(data.mask, np.nan, array)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def is_data(value: Any) -> bool:

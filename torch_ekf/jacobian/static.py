@@ -1,6 +1,7 @@
 """The prediction and Jacobian of a model that is called once on a batch."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +13,9 @@ from ..layout import Layout
 from ..rows import Implicit, scale_rows
 from . import inputs as data
 from .compiled import Compiled
-from .functional import Differentiator
+from .functional import Differentiator, normalises_batches
 from .layered import Layered
+from .traces import without_trace
 
 JACOBIAN_BYTES = 2**27  # a larger H is made and used a piece at a time
 
@@ -148,16 +150,22 @@ class ModuleCall:
 
     def _without(self, batch: Sequence[Tensor], finite: Tensor, target_rows: int | None) -> Linear:
         """Keep bad samples out of the model: they would spoil the other rows, and its buffers."""
-        if on_host(finite) and finite.any() and target_rows in (None, len(finite)):
+        left = int(finite.sum()) if on_host(finite) else None
+        if left == 1 and normalises_batches(self.model):  # one sample has no batch statistics
+            finite, left = torch.zeros_like(finite), 0
+        if left and target_rows in (None, len(finite)):
             output, H, _ = self.differentiate([x[finite] for x in batch])
-            if len(output) == finite.sum():
+            if output.shape[:1] == (left,):
                 prediction = H.new_full((len(finite), *output.shape[1:]), torch.nan)
                 prediction[finite] = output.to(H)
                 rows = H.new_zeros(len(finite), output[0].numel(), H.shape[1])
                 rows[finite] = H.view(len(output), -1, H.shape[1])
                 return Linear(tuple(prediction.shape), prediction, rows.flatten(0, 1))
         cleaned = [x.nan_to_num(0, 0, 0) if x.is_floating_point() else x for x in batch]
-        shape, prediction, H = self._linearize(cleaned)
+        linearize = partial(self._linearize, cleaned)
+        # The zeros are not data, so running statistics must not learn from them.
+        spoiled = left is not None and left < len(finite)
+        shape, prediction, H = without_trace(self.model, linearize) if spoiled else linearize()
         good = (
             finite.view(-1, *[1] * (len(shape) - 1)) if shape[:1] == finite.shape else finite.all()
         )

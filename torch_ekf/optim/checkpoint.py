@@ -4,15 +4,19 @@ Torch's own loader would cast P to the parameters' dtype, so none of the state g
 `docs/checkpoints.md` describes the format.
 """
 
-import copy
 import zlib
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks
+from .._arrays import has_values
+from .._commit import complete
 from ..core import Core
 from ..covariance.sharded import Sharded
 from ..filter import COUNTS
@@ -20,7 +24,7 @@ from ..jacobian.rtrl import Belief
 from ..layout import moved
 from ..rows import Rows, matrix
 from ..schedules.base import Schedule
-from ..schedules.serialize import load_schedule, save_schedule
+from ..schedules.serialize import load_schedule, save_schedule, stand_in
 from ..settings import RESTORED, STRUCTURAL
 from ..streams import Carried, StreamSettings
 
@@ -43,10 +47,13 @@ def _plain(value: Any) -> Any:
 
 def _structure(optimizer: "KalmanOptimizer", core: Core) -> dict[str, Any]:
     """What must be equal for a checkpoint to fit."""
+    owners = [id(g["q"]) if isinstance(g["q"], Schedule) else None for g in optimizer.param_groups]
     return {
         "optimizer": optimizer._kind,
-        "parameter shapes": [[g, *shape] for (g, _), (_, shape) in core.layout.slots.items()],
-        "parameter groups": len(optimizer.param_groups),
+        "parameter shapes": [list(shape) for _, shape in core.layout.slots.values()],
+        "parameter groups": [len(group["params"]) for group in optimizer.param_groups],
+        "trainable parameters": [list(slot) for slot in core.layout.slots],
+        "sharing of q between groups": [owners.index(owner) for owner in owners],
         **{name: getattr(core.settings, name) for name in STRUCTURAL},
         "blocks": zlib.crc32(core.block_of.astype("<i8").tobytes()),
         "derivatives": core.streams and core.streams.settings.derivatives,
@@ -83,7 +90,7 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
         "streams": streams
         and {
             "settings": asdict(streams.settings),
-            "restarted": _plain(streams.restarted),
+            "restarted": _count(_plain(streams.restarted)),
             "carried": streams.carried and _save_carried(streams.carried),
         },
     }
@@ -119,20 +126,29 @@ def _check(optimizer: "KalmanOptimizer", core: Core, saved: Any) -> None:
             )
     for name, wanted in core.filter.covariance.saved_shapes().items():
         part = saved["covariance"][name]
-        if part.ndim != len(wanted) or any(
-            b not in (a, None) for a, b in zip(part.shape, wanted, strict=True)
-        ):
-            raise ValueError(
-                f"The checkpoint is damaged: its P has a part shaped {tuple(part.shape)}."
-            )
         if part.is_meta and not core.layout.p0.is_meta:
             raise ValueError("The checkpoint was written on the meta device, and holds no values.")
+        _check_part("P", part, *wanted)
+
+
+def _check_part(name: str, part: Tensor | None, *shape: int | None, finite: bool = True) -> None:
+    """The kernels trust shapes, so a wrong one must not get as far as them. None is any length."""
+    if part is None:
+        return
+    if part.ndim != len(shape) or any(
+        b not in (a, None) for a, b in zip(part.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"The checkpoint is damaged: a part of its {name} is shaped {tuple(part.shape)}."
+        )
+    if finite and has_values(part) and part.numel() and not all(map(isfinite, part.aminmax())):
+        raise ValueError(f"The checkpoint is damaged: a part of its {name} is not finite.")
 
 
 def _restored_schedule(current: Any, saved: Any) -> Any:
     """`current` with the saved state. A plain number, which has no memory, replaces any q."""
     if not isinstance(saved, dict):
-        return saved
+        return _checks.number("q", saved, zero=True)
     load_schedule(current, saved)
     return current
 
@@ -157,34 +173,39 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
             (g["q"], s["q"])
             for g, s in zip(optimizer.param_groups, saved["param_groups"], strict=True)
         ]
-        for schedule, state in pairs:
-            _restored_schedule(copy.deepcopy(schedule), state)
-        groups = [
-            {k: _plain(v) for k, v in g.items() if k not in ("params", "param_names", "q")}
-            for g in saved["param_groups"]
-        ]
+        load_schedule(stand_in(own.r), saved["r"])
+        for schedule, state in pairs[1:]:
+            _restored_schedule(stand_in(schedule), state)
+        groups = [_load_group(group) for group in saved["param_groups"]]
         settings = {name: saved["settings"][name] for name in RESTORED}
+        replace(core.settings, **settings)  # checks them
         progress = {name: here(saved["filter"][name]) for name in _FILTER}
+        for name in ("index", "clock"):
+            _checks.integer(name, progress[name], least=0)
         progress["counts"] = tuple(_count(here(saved["counts"][name])) for name in COUNTS)
-        pending = [Rows(**{k: here(v) for k, v in rows.items()}) for rows in saved["pending"]]
-        streams = saved["streams"] and _load_streams(saved["streams"], reference.device)
-    except (KeyError, TypeError, AttributeError) as error:
+        _check_part("running moments", progress["moments"], 5, None)
+        pending = [_load_rows(rows, here, core.layout.size) for rows in saved["pending"]]
+        streams = core.streams and _load_streams(saved["streams"], core)
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"The checkpoint is damaged or incomplete ({error!r}).") from error
 
+    def write() -> None:
+        own.covariance.load(saved["covariance"])
+        qs = [_restored_schedule(*pair) for pair in pairs][1:]
+        for group, values, q, span in zip(
+            optimizer.param_groups, groups, qs, core.layout.spans, strict=True
+        ):
+            group.update(values, q=q)
+            reference[span].fill_(group["p0"])
+        vars(core.settings).update(settings)
+        vars(own).update(progress, last=None)
+        own.move(reference.device, core.q_sources(optimizer.param_groups))
+        core.pending = pending
+        if streams:
+            vars(core.streams).update(streams)
+
     core.settle_stats()
-    own.covariance.load(saved["covariance"])
-    qs = [_restored_schedule(*pair) for pair in pairs][1:]
-    for group, values, q, span in zip(
-        optimizer.param_groups, groups, qs, core.layout.spans, strict=True
-    ):
-        group.update(values, q=q)
-        reference[span].fill_(group["p0"])
-    vars(core.settings).update(settings)
-    vars(own).update(progress, last=None)
-    own.move(reference.device, core.q_sources(optimizer.param_groups))
-    core.pending = pending
-    if streams:
-        vars(core.streams).update(streams)
+    complete(write)
     if isinstance(own.covariance, Sharded):
         own.covariance.publish()
     for after in optimizer._optimizer_load_state_dict_post_hooks.values():
@@ -195,13 +216,34 @@ def _count(value: Any) -> Any:
     return int(value) if isinstance(value, Tensor) and value.is_cpu else value
 
 
-def _load_streams(saved: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    def here(value: Any) -> Any:
-        return moved(value.clone(), device) if isinstance(value, Tensor) else value
+def _load_group(saved: dict[str, Any]) -> dict[str, Any]:
+    _checks.number("p0", saved["p0"])
+    _checks.number("lr", saved["lr"], zero=True)
+    return {k: _plain(v) for k, v in saved.items() if k not in ("params", "param_names", "q")}
 
+
+def _load_rows(saved: dict[str, Any], here: Callable[[Any], Any], weights: int) -> Rows:
+    rows = Rows(**{name: here(value) for name, value in saved.items()})
+    samples, outputs = rows.error.shape
+    _check_part("observations", rows.jacobian, samples * outputs, weights, finite=False)
+    for part in (rows.target, rows.weight):
+        _check_part("observations", part, samples, outputs, finite=False)
+    return rows
+
+
+def _load_streams(saved: dict[str, Any], core: Core) -> dict[str, Any]:
+    def here(value: Any) -> Any:
+        return moved(value.clone(), core.layout.device) if isinstance(value, Tensor) else value
+
+    settings = StreamSettings(**saved["settings"]).check(core.settings.cost)
     carried = saved["carried"] and {name: here(value) for name, value in saved["carried"].items()}
     if carried:
         belief = Belief(*(carried.pop(name) for name in Belief._fields))
         carried = Carried(belief, **carried)
-    settings = StreamSettings(**saved["settings"])
+        streams, states = belief.state.shape
+        weights = core.layout.size * (settings.derivatives == "rtrl")
+        _check_part("streams", belief.state, streams, states)
+        _check_part("streams", belief.sensitivity, streams, states, weights)
+        _check_part("streams", belief.spread, streams, states, belief.spread.shape[2] and states)
+        _check_part("streams", carried.clocks, streams, 2)
     return {"settings": settings, "restarted": _count(here(saved["restarted"])), "carried": carried}

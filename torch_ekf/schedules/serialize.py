@@ -1,5 +1,7 @@
 """A schedule's attributes as plain values, which `torch.load(weights_only=True)` accepts."""
 
+import copy
+import warnings
 from collections import deque
 from contextlib import suppress
 from typing import Any
@@ -12,38 +14,48 @@ _KIND = "__kind__"
 
 
 class _UnsavableError(Exception):
-    """A function or other object: a setting that the user's code makes again."""
+    """Holds a value that has no plain form."""
+
+
+def _is_schedule(value: Any) -> bool:
+    return hasattr(value, "_family") and not isinstance(value, type)
 
 
 def _encode(value: Any, arrays_as_tensors: bool) -> Any:
     if isinstance(value, np.generic):
-        return value.item()
+        value = value.item()
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Tensor):
         return value.detach().clone()
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         tensor = torch.from_numpy(value.copy())
         return tensor if arrays_as_tensors else {_KIND: "array", "values": tensor}
-    if isinstance(value, (list, tuple, deque)):
+    if isinstance(value, (list, tuple, deque, set)):
         items = [_encode(item, arrays_as_tensors) for item in value]
         if isinstance(value, deque):
             return {_KIND: "deque", "values": items, "maxlen": value.maxlen}
+        if isinstance(value, set):
+            return {_KIND: "set", "values": items}
         return items if isinstance(value, list) else tuple(items)
     if isinstance(value, dict):
         return {_encode(key, True): _encode(v, arrays_as_tensors) for key, v in value.items()}
-    if hasattr(value, "_family"):
+    if isinstance(value, torch.Generator):
+        return {_KIND: "generator", "values": value.get_state()}
+    if _is_schedule(value):
         return save_schedule(value)
-    raise _UnsavableError
+    raise _UnsavableError(value)
 
 
-def _decode(saved: Any, current: Any, device: torch.device | None = None) -> Any:
+def _decode(saved: Any, current: Any) -> Any:
+    """`current` is the value being replaced: it lends its class, and the schedules inside it."""
     if isinstance(saved, Tensor):
-        return saved.to(device, copy=True)
+        return saved.clone()
     if isinstance(saved, (list, tuple)):
         present = list(current) if isinstance(current, (list, tuple)) else []
         present += [None] * len(saved)
-        return type(saved)(_decode(a, b) for a, b in zip(saved, present, strict=False))
+        items = [_decode(a, b) for a, b in zip(saved, present, strict=False)]
+        return getattr(current, "_make", type(saved))(items)  # a named tuple has `_make`
     if not isinstance(saved, dict):
         return saved
     kind = saved.get(_KIND)
@@ -51,24 +63,47 @@ def _decode(saved: Any, current: Any, device: torch.device | None = None) -> Any
         return saved["values"].cpu().numpy().copy()
     if kind == "deque":
         return deque(_decode(saved["values"], None), saved["maxlen"])
+    if kind == "set":
+        return set(saved["values"])
+    if kind == "generator":
+        return torch.Generator(getattr(current, "device", "cpu")).set_state(saved["values"].cpu())
     if kind == "schedule":
         load_schedule(current, saved)
         return current
-    present_by_key = current if isinstance(current, dict) else {}
-    return {key: _decode(value, present_by_key.get(key)) for key, value in saved.items()}
+    mapping = copy.copy(current) if isinstance(current, dict) else {}  # it may be a defaultdict
+    values = {key: _decode(value, mapping.get(key)) for key, value in saved.items()}
+    mapping.clear()
+    mapping.update(values)
+    return mapping
 
 
 def save_attributes(schedule: Any) -> dict[str, Any]:
     state = {}
     for name, value in vars(schedule).items():
-        with suppress(_UnsavableError):
+        try:
             state[name] = _encode(value, schedule._built_in)
+        except _UnsavableError as error:
+            own = type(schedule).state_dict.__module__ != f"{__package__}.base"
+            if not (own or callable(error.args[0])):  # the user's code makes a function again
+                warnings.warn(
+                    f"{type(schedule).__name__}.{name} holds a {type(error.args[0]).__name__}, "
+                    "which is left out of the checkpoint. If it changes in training, keep it as "
+                    "numbers or tensors, or write state_dict and load_state_dict.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
     return state
 
 
 def load_attributes(schedule: Any, state: dict[str, Any]) -> None:
     present = vars(schedule)
-    present.update({name: _decode(value, present.get(name)) for name, value in state.items()})
+    values = {name: _decode(value, present.get(name)) for name, value in state.items()}
+    for name in present.keys() - state.keys():
+        if hasattr(type(schedule), name):  # it still had its class's default when it was saved
+            with suppress(_UnsavableError):
+                _encode(present[name], True)
+                del present[name]
+    present.update(values)
 
 
 def save_schedule(schedule: Any) -> dict[str, Any]:
@@ -82,3 +117,14 @@ def load_schedule(schedule: Any, saved: dict[str, Any]) -> None:
             f"has {schedule!r}. Make the optimizer with the same r and q."
         )
     schedule.load_state_dict(saved["state"])
+
+
+def stand_in(value: Any) -> Any:
+    """A copy of a schedule to try a checkpoint on. What cannot be copied (a file) is shared."""
+    if _is_schedule(value):
+        twin = object.__new__(type(value))
+        vars(twin).update({name: stand_in(part) for name, part in vars(value).items()})
+        return twin
+    with suppress(Exception):
+        return copy.deepcopy(value)
+    return value

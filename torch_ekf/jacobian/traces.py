@@ -1,0 +1,40 @@
+"""Calling a module without leaving a trace in it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import nn
+
+Result = TypeVar("Result")
+
+
+def without_trace(model: nn.Module, call: Callable[[], Result], buffers: bool = True) -> Result:
+    """Run `call`, then put back every attribute, parameter and buffer of the model's modules.
+
+    A module may keep an activation or count its calls. And `functional_call` leaves its stand-ins
+    behind when it is interrupted, or when one module has two names. With `buffers`, the call
+    works on copies of them, so that what it changes in place is undone too.
+    """
+    modules = list(model.modules())
+    tables: list[Any] = [own for m in modules for own in (vars(m), m._parameters, m._buffers)]
+    before = [(own, dict(own)) for own in tables]
+
+    def restore() -> None:
+        for own, values in before:
+            own.update(values)
+            for name in own.keys() - values.keys():
+                del own[name]
+
+    def run() -> Result:
+        copies = {id(b): b.clone() for b in model.buffers()} if buffers else {}
+        for m in modules:
+            m._buffers.update({n: copies[id(b)] for n, b in m._buffers.items() if id(b) in copies})
+        return call()
+
+    try:
+        result = run()
+        restore()
+    except BaseException:
+        restore()
+        raise
+    return result
