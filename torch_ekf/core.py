@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks, distributed, partition
+from ._commit import Writes, assign, commit
 from .binding import Sources, follow_names
 from .covariance.blocks import Blocks
 from .covariance.choose import make_covariance
@@ -111,6 +112,7 @@ class Core:
         self._check_backend(layout, sources)
         self.settle_stats()
         P, block_of, pending = self.filter.covariance, self.block_of, self.pending
+        writes: Writes = []
         if old.device.type == "meta" and layout.device.type != "meta":  # nothing to carry over
             block_of = self._blocks(layout, groups)
             self.filter = Filter(
@@ -125,7 +127,7 @@ class Core:
                 P.inherit(previous, source)
                 pending = [_with_columns(rows, source, layout) for rows in pending]
                 if self.streams is not None:
-                    self.streams.reorder(source)
+                    writes = self.streams.reorder(source)
                 if self.shared:
                     distributed.broadcast(layout.values)
                 self.filter.last = None
@@ -133,8 +135,8 @@ class Core:
             self.filter.move(layout.device, self.q_sources(groups, layout))
         if sources and self.settings.decoupling == "node" and type(P) is Blocks:
             sources.plan_nodes(P)
-        self.filter.covariance = P
-        vars(self).update(layout=layout, block_of=block_of, pending=pending, sources=sources)
+        own = assign(self, layout=layout, block_of=block_of, pending=pending, sources=sources)
+        commit([*writes, assign(self.filter, covariance=P), own])
 
     def _check_backend(self, layout: Layout, sources: Sources | None) -> None:
         if self.settings.backend != "numba":
@@ -160,7 +162,9 @@ class Core:
         settings = self.settings
         if self.shared:
             rows = distributed.gather(rows, self.layout.p0)
-        elif isinstance(rows.jacobian, Implicit) and (settings.weight_limit or settings.shuffle):
+        elif isinstance(rows.jacobian, Implicit) and (
+            settings.weight_limit or settings.weight_decay or settings.shuffle
+        ):
             rows = rows._replace(jacobian=matrix(rows.jacobian))
         if self._stats is not None:
             self.settle_stats()

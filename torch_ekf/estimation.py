@@ -1,5 +1,6 @@
 """Finding the state in which a record starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,10 +15,14 @@ from .jacobian import inputs as data
 from .jacobian.cells import StateShape
 from .layout import default_dtype
 
-_ITERATIONS, _HALVINGS = 30, 8
+Run = Callable[[Tensor, int], Tensor]
+STATE_VARIANCE = 10.0
+_ITERATIONS, _HALVINGS = 20, 8
 
 
-def estimate_state(model: nn.Module, inputs: Any, targets: Any, *, p0: float = 10.0) -> Any:
+def estimate_state(
+    model: nn.Module, inputs: Any, targets: Any, *, p0: float = STATE_VARIANCE
+) -> Any:
     r"""The initial state from which a recurrent model best explains the first samples.
 
     An iterated EKF on the state $x$, with the weights fixed. Each round is
@@ -25,7 +30,7 @@ def estimate_state(model: nn.Module, inputs: Any, targets: Any, *, p0: float = 1
     $$x \leftarrow K (y - h(x) + H x), \qquad K = p_0 H^\top (p_0 H H^\top + R)^{-1}$$
 
     where $h$ is the free run, $H$ its Jacobian and R the mean squared error so far. A round
-    costs a few runs of the samples; there are at most 30.
+    costs a few runs of the samples; there are at most 40.
 
     Args:
         model: Any module with `forward(x, state=None) -> (y, state)`.
@@ -70,30 +75,49 @@ def estimate_state(model: nn.Module, inputs: Any, targets: Any, *, p0: float = 1
 
 
 def _one_state(model: nn.Module, shape: StateShape, u: Tensor, y: Tensor, p0: float) -> Tensor:
-    known, x = y.isfinite(), y.new_zeros(sum(shape.sizes))
-    prior = Dense(torch.full_like(x, p0))
+    def run(state: Tensor, length: int) -> Tensor:
+        return model(u[None, :length], shape.unflatten(state[None]))[0][0].to(y)
 
-    def run(state: Tensor) -> Tensor:
-        return model(u[None], shape.unflatten(state[None]))[0][0][known].to(y)
+    def slope(state: Tensor, length: int) -> Tensor:
+        with torch.enable_grad():
+            leaf = state.clone().requires_grad_()
+            return graph.jacobian(run(leaf, length), [leaf], state)
+
+    return most_likely_state(run, slope, y, sum(shape.sizes), p0)
+
+
+@torch.no_grad()
+def most_likely_state(run: Run, slope: Run, y: Tensor, states: int, p0: float) -> Tensor:
+    """`run(state, length)` is the start of the free run, and `slope` its Jacobian.
+
+    The samples are taken in growing windows: a long run from a poor state has false minima.
+    """
+    x = y.new_zeros(states)
+    prior = Dense(torch.full_like(x, p0))
+    lengths = {min(len(y), max(4 * states, len(y) // 4)), len(y)}
+    for length in sorted(lengths):
+        x = _iterate(run, slope, y[:length], x, prior, p0)
+    return x
+
+
+def _iterate(run: Run, slope: Run, y: Tensor, x: Tensor, prior: Dense, p0: float) -> Tensor:
+    known = y.isfinite()
 
     def cost(state: Tensor, error: Tensor, r: Tensor) -> Tensor:
         return error.square().sum() / r + state.square().sum() / p0
 
+    error = (y - run(x, len(y)))[known]
     for _ in range(_ITERATIONS if known.any() else 0):
-        with torch.enable_grad():
-            leaf = x.clone().requires_grad_()
-            output = run(leaf)
-        with torch.no_grad():
-            H, error = graph.jacobian(output, [leaf], x), y[known] - output
-            r = error.square().mean().clamp_min(1e-12)
-            move = tall.condition_any(prior, H, error + H @ x, r.expand(len(H))).delta - x
-            before = cost(x, error, r)
-            for _ in range(_HALVINGS):
-                after = cost(x + move, y[known] - run(x + move), r)
-                if after < before:
-                    x = x + move
-                    break
-                move = move / 2
-            if not after < before * (1 - 1e-4):
+        H, r = slope(x, len(y))[known.flatten()], error.square().mean().clamp_min(1e-12)
+        move = tall.condition_any(prior, H, error + H @ x, r.expand(len(H))).delta - x
+        before = cost(x, error, r)
+        for _ in range(_HALVINGS):
+            tried = (y - run(x + move, len(y)))[known]
+            after = cost(x + move, tried, r)
+            if after < before:
+                x, error = x + move, tried
                 break
+            move = move / 2
+        if not after < before * (1 - 1e-4):
+            break
     return x

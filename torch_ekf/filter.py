@@ -14,7 +14,7 @@ from .covariance import factored, tall
 from .covariance.base import Covariance
 from .covariance.gain import Correction
 from .layout import Layout, moved
-from .rows import Implicit, Rows, Screened, Tally, as_one_row, as_tensors, screen
+from .rows import Implicit, Rows, Screened, Tally, as_one_row, as_tensors, screen, with_prior
 from .schedules.base import QSchedule, RSchedule, Schedule
 from .schedules.step import Step
 from .settings import Settings
@@ -133,14 +133,15 @@ class Filter:
             alerts.warn_once(self, "skipped")
         if not len(rows.error) or lr == 0 or (host and not tally.used + tally.gated):
             return [self._record(Outcome(tally))]
+        samples = (tally.used + tally.gated) / rows.error.shape[1]
         if self.settings.cost == "scalar" and len(rows.error) * rows.error.shape[1] > 1:
-            rows = Screened(*(like(part, rows.error) for part in as_one_row(rows)))
+            rows, samples = Screened(*(like(part, rows.error) for part in as_one_row(rows))), 1
         limit, bounded = self.settings.weight_limit, None
         if limit is not None:
             bounded = weights.read(rows.error)
             rows = rows._replace(jacobian=rows.jacobian * _slack(bounded, limit) ** 2)
 
-        step = Step(self.index, self.progress(), rows, self.covariance, self.moments)
+        step = Step(self.index, self.progress(), samples, rows, self.covariance, self.moments)
         r = self.r._evaluate(step)
         noise = _filled(rows.error, r if lr == self.r_scale else r * (self.r_scale / lr))
         step._note_level(r)
@@ -150,7 +151,9 @@ class Filter:
         if host and not tally.used:
             return [self._record(Outcome(tally), **state)]
 
-        covariance, correction, repaired = self._measure(step, noise.reshape(-1))
+        covariance, correction, repaired = self._measure(step, noise.reshape(-1), weights)
+        if host and weights.narrow and abs(weights.read(noise) + correction.delta).max() > 6e4:
+            correction.sound = False
         if host and not correction.sound:
             alerts.warn_once(self, "overflow")
             dropped = tally._replace(used=0, skipped=tally.skipped + tally.used)
@@ -177,9 +180,15 @@ class Filter:
             self._record(outcome, repaired, covariance=covariance, **state),
         ]
 
-    def _measure(self, step: Step, noise: Array) -> tuple[Covariance, Correction, Any]:
+    def _measure(
+        self, step: Step, noise: Array, weights: Layout
+    ) -> tuple[Covariance, Correction, Any]:
         """The P to write to, its correction, and whether P needed repair."""
         H, error, HP = step._rows.jacobian, step._rows.innovation.reshape(-1), step._HP
+        if self.settings.weight_decay:
+            strength = self.settings.weight_decay * step.samples
+            H, error, noise = with_prior(H, error, noise, weights.read(error), self.index, strength)
+            HP = None
         if self.settings.shuffle:  # seeded by the step, so that resuming and other ranks agree
             order = torch.randperm(len(error), generator=torch.Generator().manual_seed(self.index))
             H, error, noise, HP = (

@@ -79,6 +79,7 @@ class Layout:
         self.values = [p.detach() for p in self.parameters]
         self.sizes = [p.numel() for p in self.parameters]
         self.table = storage_table(self.values)
+        self.narrow = any(p.dtype == torch.float16 for p in self.parameters)  # ends at 65,504
 
     def _common_device(self) -> torch.device:
         devices = {p.device for p in self.parameters}
@@ -126,6 +127,11 @@ def _check(p: Tensor) -> Tensor:
     if isinstance(p, torch.nn.parameter.UninitializedParameter):
         raise ValueError(
             "A lazy layer has no weights yet. Call the model once, then make the optimizer."
+        )
+    if p.is_inference():
+        raise ValueError(
+            "The model was made or moved under torch.inference_mode(), so its weights cannot "
+            "change. Make it outside, or train a copy.deepcopy of it."
         )
     if not p.is_floating_point() or p.is_sparse:
         raise TypeError(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from ._arrays import Array, as_tensor, on_host
+from ._arrays import Array, as_tensor, like, namespace, on_host
 
 _NO_WEIGHT = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 # The largest squares allowed, by bytes per number: products of two must still be finite.
@@ -120,6 +120,23 @@ def screen(rows: Rows, gate: float) -> tuple[Screened, Tally]:
 
 def scale_rows(H: Tensor, scale: Tensor) -> Tensor:
     return (H * scale[:, None]).nan_to_num_(0, 0, 0)
+
+
+def with_prior(
+    H: Array, error: Array, noise: Array, w: Array, turn: int, strength: Any
+) -> tuple[Array, Array, Array]:
+    """Add a row that measures one weight as 0, the next weight at each turn.
+
+    On average that adds `strength` to every weight's precision each step, so unlike p0 it does
+    not fade under Q.
+    """
+    xp, place = namespace(error), turn % len(w)
+    root = like((strength * len(w)) ** 0.5, error)
+    row = xp.zeros_like(H[:1])
+    row[0, place] = root
+    pull = -root * w[place : place + 1]
+    join = xp.concatenate
+    return join([H, row]), join([error, pull]), join([noise, xp.ones_like(pull)])
 
 
 def as_one_row(rows: Screened) -> Screened:

@@ -12,7 +12,7 @@ DECOUPLINGS = ("global", "group", "layer", "node", "weight")
 # These decide what a checkpoint holds, so loading one needs them equal.
 STRUCTURAL = ("decoupling", "rank", "form", "cost")
 # These are restored from a checkpoint, as torch restores `lr`.
-RESTORED = ("forgetting", "weight_limit", "noise_bound", "shuffle")
+RESTORED = ("forgetting", "weight_limit", "weight_decay", "noise_bound", "shuffle")
 
 
 @dataclass
@@ -33,8 +33,10 @@ class Settings:
     shard: bool = False
     halving: bool = False  # FuzzyEKF's recursion
     watch_units: bool = field(default=False, repr=False)
+    weight_decay: float = 0.0
 
     def __post_init__(self) -> None:
+        self.weight_decay = _checks.number("weight_decay", self.weight_decay, zero=True)
         self.cost = "squared" if self.cost == "mse" else self.cost
         _checks.choice("cost", self.cost, COSTS)
         _checks.choice("form", self.form, ("covariance", "square_root", "sequential"))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import _checks, costs, distributed, kernels, measure
 from ._arrays import Array, as_tensor, full_precision, like, namespace, scalar
+from ._commit import Writes, assign
 from .core import Core
 from .jacobian import inputs as data
 from .jacobian import rtrl
@@ -111,13 +112,14 @@ class Streams:
         self.carried: Carried | None = None
         self.restarted: Any = 0
 
-    def reorder(self, source: Tensor) -> None:
+    def reorder(self, source: Tensor) -> Writes:
         """Follow a change of the weight vector. `source` is each weight's old index, or -1."""
         if self.carried is not None and self.settings.derivatives == "rtrl":
             belief = self.carried.belief
             D = as_tensor(belief.sensitivity)
             belief = belief._replace(sensitivity=D[..., source] * (source >= 0).to(D))
-            self.carried = self.carried._replace(belief=belief)
+            return [assign(self, carried=self.carried._replace(belief=belief))]
+        return []
 
     def update(
         self, core: Core, groups: Groups, inputs: Any, target: Any, weight: Any, reset: bool
@@ -134,7 +136,7 @@ class Streams:
             for t in range(steps if streams else 0):
                 primed = carried.time >= carried.priming
                 carried, prediction, rows, restarted = self._advance(
-                    core, cell, batch, t, carried, primed
+                    core, cell, batch, t, carried, primed, plan[1]
                 )
                 if primed:
                     if cost not in costs.SQUARED:
@@ -163,7 +165,9 @@ class Streams:
         means, variances = [], []
         with full_precision(core.layout.p0):
             for t in range(len(batch.u) if batch.u.shape[1] else 0):
-                carried, prediction, rows, _ = self._advance(core, cell, batch, t, carried, True)
+                carried, prediction, rows, _ = self._advance(
+                    core, cell, batch, t, carried, True, 1.0
+                )
                 mean = as_tensor(prediction).to(core.layout.p0)
                 means.append(mean.masked_fill(as_tensor(batch.missing[t])[:, None], torch.nan))
                 variances.append(measure.variances(core, rows.jacobian, means[-1]))
@@ -249,12 +253,20 @@ class Streams:
         return Carried(belief, clocks, batch.u[:0], reach, 0, priming)
 
     def _advance(
-        self, core: Core, cell: Any, batch: Sequences, t: int, carried: Carried, primed: bool
+        self,
+        core: Core,
+        cell: Any,
+        batch: Sequences,
+        t: int,
+        carried: Carried,
+        primed: bool,
+        lr: float,
     ) -> tuple[Carried, Array, Rows, Any]:
         belief, clocks, window, reach, time, priming = carried
         target, weight = batch.target[t], batch.weight[t]
         if belief.sensitivity.shape[2]:
             noise = core.filter.noise_level(target) if belief.spread.shape[2] else target[0]
+            noise = noise if lr in (core.filter.r_scale, 0) else noise * (core.filter.r_scale / lr)
             state_noise = (
                 self.settings.state_noise * self.settings.state_anneal ** core.filter.progress()
             )

@@ -127,11 +127,19 @@ class Halving(Dense):
     """
 
     def suits_kernels(self, rows: int) -> bool:
-        return False
+        return rows == 1
 
     def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
         HP = self.multiply(H) if HP is None else HP
         HPH = HP @ H.T
+        if type(H) is np.ndarray:  # for one row, this is the textbook's step with R raised to s
+            s = noise + HPH[0]
+            correction = gain.condition(H, HP, error, s)
+            correction.sound = correction.sound and s[0] > 0
+            if correction.sound:
+                correction.nis = correction.nis * (1 + HPH[0, 0] / s[0])
+                correction.noise_direction = (error / s) @ H
+            return correction
         L, sound = gain.factorize(HPH, noise)
         wider, also_sound = gain.factorize(2 * HPH, noise)
         V = gain.solve(wider, HP)
@@ -139,7 +147,6 @@ class Halving(Dense):
             gain.solve(L, HP - HPH @ gain.transposed_gain(V, wider)), L, error, sound & also_sound
         )
         weights_of_rows = torch.cholesky_solve(error[:, None], L)[:, 0]
-        shrunk, correction.V = correction.V, V
-        correction.gain = lambda: gain.transposed_gain(shrunk, L).square().sum(0)
+        correction.gain_root, correction.V = correction.V, V
         correction.noise_direction = weights_of_rows @ H
         return correction

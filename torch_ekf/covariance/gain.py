@@ -31,10 +31,14 @@ class Correction:
     noise_direction: Tensor | None = None  # delta grows by Q times this
     gain: Callable[[], Tensor] | None = None  # for forms where `gain_squares` needs other sums
     shrink: Tensor | None = None  # the diagonal of VᵀV, where V is not formed
+    gain_root: Array = None  # stands in for V in Kᵀ = L⁻ᵀ V, where the two differ
 
     def gain_squares(self) -> Tensor:
         """The squared norm of each weight's row of K."""
-        return self.gain() if self.gain else transposed_gain(self.V, self.L).square().sum(0)
+        if self.gain:
+            return self.gain()
+        root = self.V if self.gain_root is None else self.gain_root
+        return transposed_gain(root, self.L).square().sum(0)
 
 
 def transposed_gain(V: Array, L: Array) -> Tensor:

@@ -25,7 +25,7 @@ def condition_compressed(
     rows, errors = triangle[:n, :n].contiguous(), triangle[:n, n].contiguous()
     correction = covariance.condition(rows, errors, torch.ones_like(errors))
     correction.nis = correction.nis + triangle[n, n].square()
-    V, L = correction.V, correction.L
+    V, L = correction.V if correction.gain_root is None else correction.gain_root, correction.L
 
     def gain_squares() -> Tensor:
         rotation = torch.linalg.qr(white).Q[:, :n]

@@ -48,6 +48,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
         cost: `"squared"`; `"cross_entropy"` or `"binary_cross_entropy"` on logits; `"entropic"`
             for outputs and targets in [-1, 1]; or `"scalar"`, one row for the whole batch.
         weight_limit: Keeps every weight's size below this.
+        weight_decay: A prior that does not fade: the filter minimises the mean over samples of
+            $e^2 / R$, plus this times the sum of the squared weights. It costs one more row.
         noise_bound: Leaves out a row whose squared error is below `3 * noise_bound**2`.
         decoupling: The blocks of P: `"global"`, `"group"`, `"layer"`, `"node"`, `"weight"`, or
             the number of consecutive weights in a block.
@@ -89,6 +91,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         form: str = "covariance",
         cost: str = "squared",
         weight_limit: float | None = None,
+        weight_decay: float = 0.0,
         noise_bound: float | None = None,
         decoupling: str | int = "global",
         rank: int | None = None,
@@ -103,6 +106,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         settings = Settings(
             decoupling, rank, form, cost, forgetting, weight_limit, noise_bound, shuffle,
             dtype, backend, compile, max_memory, distributed, shard, self._halving, p0 is None,
+            weight_decay,
         )  # fmt: skip
         if isinstance(params, nn.Module):
             model, params = params if model is None else model, params.parameters()
@@ -113,13 +117,16 @@ class KalmanOptimizer(torch.optim.Optimizer):
         defaults = {
             "lr": _checks.number("lr", lr),
             "p0": _checks.number("p0", self._default_p0 if p0 is None else p0),
-            "q": self._as_q(ErrorScaledQ() if q is None else q),
+            "q": self._as_q(self._default_q() if q is None else q),
         }
         self._weight_limit = settings.weight_limit
         super().__init__(params, defaults)
         with torch.inference_mode(False):
             self._core = Core(self.param_groups, model, as_r(r), settings)
         del self._weight_limit
+
+    def _default_q(self) -> QSchedule:
+        return ErrorScaledQ()
 
     def _as_q(self, q: float | QSchedule) -> float | QSchedule:
         return as_q(q)
@@ -183,7 +190,9 @@ class KalmanOptimizer(torch.optim.Optimizer):
             What the closure returned.
         """
         refusals.check_context(self)
-        core, loss = self._core, None
+        core, loss, module = self._core, None, refusals.lightning_module_of(closure)
+        if module is not None:
+            refusals.check_lightning(module, core)
         job, core.job = core.job, None
         if closure is not None:
             before = list(core.pending)
@@ -191,11 +200,10 @@ class KalmanOptimizer(torch.optim.Optimizer):
                 core.in_closure = True
                 with torch.enable_grad():
                     loss = closure()
-            except BaseException:
-                core.pending = before
-                raise
-            finally:
                 core.in_closure = False
+            except BaseException:
+                core.pending, core.in_closure = before, False
+                raise
         self._synced()
         if job is not None:
             job()
@@ -203,7 +211,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
             core.step(self.param_groups, core.take_pending())
         elif core.settings.cost == "scalar" and loss is not None:
             core.step(self.param_groups, measure.from_gradients(core, loss))
-        else:
+        elif not (loss is None and module is not None and module.automatic_optimization):
+            # In Lightning, a training_step that returns None asks to skip its batch.
             raise RuntimeError(refusals.NOTHING_OBSERVED)
         return loss
 
@@ -269,13 +278,15 @@ class KalmanOptimizer(torch.optim.Optimizer):
         """A copy of P as an `(n, n)` matrix, in the order of `parameters_to_vector`."""
         return self._synced().filter.covariance.dense()
 
-    def set_horizon(self, steps: int | None) -> None:
+    def set_horizon(self, steps: int | None, *, done: int = 0) -> None:
         """Plan the next `steps` filter steps, as `fit` does, so that the default Q anneals.
 
-        Schedules see the plan as `step.progress`. `None` ends it.
+        Schedules see the plan as `step.progress`. `None` ends it. For a run that is resumed,
+        `done` is how many of the steps have been taken already.
         """
         own = self._core.filter
-        own.horizon = None if steps is None else (own.clock, _checks.integer("steps", steps))
+        start = own.clock - _checks.integer("done", done, least=0)
+        own.horizon = None if steps is None else (start, _checks.integer("steps", steps))
 
     @property
     def stats(self) -> Stats:
@@ -311,7 +322,16 @@ class KalmanOptimizer(torch.optim.Optimizer):
 def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:
     group["p0"] = _checks.number("p0", group["p0"])
     group["lr"] = _checks.number("lr", group["lr"], zero=True)
-    for name in ("r", "forgetting", "form", "cost", "weight_limit", "noise_bound", "decoupling"):
+    for name in (
+        "r",
+        "forgetting",
+        "form",
+        "cost",
+        "weight_limit",
+        "weight_decay",
+        "noise_bound",
+        "decoupling",
+    ):
         if name in group:
             raise ValueError(
                 f"{name} cannot differ by parameter group: only p0 and q can. Give it to the "

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..schedules import ErrorScaledQ, QSchedule
 from ..streams import Streams, StreamSettings
 from .base import KalmanOptimizer, Params
 
@@ -61,6 +62,9 @@ class MultistreamEKF(KalmanOptimizer):
         super().__init__(params, decoupling=decoupling, **options)
         settings = StreamSettings(derivatives, depth, priming, correct_state, estimate_state)
         self._core.streams = Streams(settings.check(self._core.settings.cost))
+
+    def _default_q(self) -> QSchedule:
+        return ErrorScaledQ(1e-6, anneal=1e-3)
 
     def update(self, inputs: Any, target: Any, *, weight: Any = None, reset: bool = True) -> Tensor:
         """Prime, then take one filter step for each time step.

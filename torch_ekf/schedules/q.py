@@ -78,7 +78,7 @@ class ErrorScaledQ(QSchedule):
         self.anneal = _checks.number("anneal", anneal, most=1)
 
     def __call__(self, step: Step) -> Array:
-        return self.scale * self.anneal**step.progress * step.relative_error
+        return self.scale * self.anneal**step.progress * step.samples * step.relative_error
 
 
 class MaxLikelihoodQ(QSchedule):

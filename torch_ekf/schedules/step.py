@@ -21,14 +21,21 @@ class Step:
         index: The number of steps taken before this one.
         progress: The share of the planned steps that is done, from 0 to 1. It is 0 unless `fit`
             or `set_horizon` has given a number of steps.
+        samples: The number of valid rows for each output.
         error: Target minus prediction, `(samples, outputs)`.
         weight: The row weights, `(samples, outputs)`.
     """
 
     def __init__(
-        self, index: int, progress: float, rows: Screened, covariance: Covariance, memory: Array
+        self,
+        index: int,
+        progress: float,
+        samples: Any,
+        rows: Screened,
+        covariance: Covariance,
+        memory: Array,
     ) -> None:
-        self.index, self.progress = index, progress
+        self.index, self.progress, self.samples = index, progress, samples
         self.error, self.weight = rows.error, rows.weight
         self._rows, self._target, self._covariance = rows, rows.target, covariance
         self._memory, self._tracked = memory, None  # type: Array, tuple[Array, Any] | None

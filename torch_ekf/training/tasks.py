@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, costs, measure
+from .. import _checks, costs, distributed, measure
 from ..data.records import Record, as_records
-from ..data.sampler import default_trajectory, draw
-from ..estimation import estimate_state
+from ..data.sampler import default_trajectory, draw_own
 from ..jacobian import inputs as data
 from ..optim import KalmanOptimizer
+from .free_run import free_run
 
 Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
 _SCORED_ROWS, _SETTLING = 4096, 50
@@ -91,6 +91,8 @@ class StaticTask:
     def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
         while steps > 0:
             order = torch.randperm(len(self.targets), generator=generator, device="cpu")
+            if self.optimizer._core.shared:  # ranks with one seed must not take the same rows
+                order = order.roll(distributed.rank() * len(order) // distributed.world_size())
             for rows in order.split(self.batch_size)[:steps]:
                 yield *self._rows(rows), 1
                 steps -= 1
@@ -155,45 +157,29 @@ class RecurrentTask:
         return held
 
     def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
+        core = self.optimizer._core
+        place = None if core.shared else (0, 1)
         while steps > 0:
-            u, y, weight = draw(self.records, self.streams, self.trajectory, generator)
+            u, y, weight = draw_own(self.records, self.streams, self.trajectory, generator, place)
             end = min(u.shape[1], self.priming + steps)
-            if end > self.priming:
-                yield (
-                    u[:, :end],
-                    y[:, :end],
-                    None if weight is None else weight[:, :end],
-                    end - self.priming,
-                )
-                steps -= end - self.priming
+            count = max(0, end - self.priming)
+            if core.shared:  # the rank with the longest trajectory sets the pace
+                count = distributed.largest(count, core.layout.device)
+            if count:
+                yield u[:, :end], y[:, :end], None if weight is None else weight[:, :end], count
+                steps -= count
 
     def score(self, model: Any) -> float:
         """The free run of each record, after a start from which the state is estimated."""
-        core = self.optimizer._core
+        core = self.optimizer._synced()
 
         def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
             for u, y, weight in self.records:
-                u, start = (
-                    _on_device(self.optimizer, u).nan_to_num(0, 0, 0),
-                    min(_SETTLING, len(u) // 4),
-                )
-                state = None
-                if start and core.settings.cost in costs.SQUARED:
-                    state = estimate_state(model, u[:start], y[:start])
-                output = self._simulate(model, u, state)
-                yield (
-                    output[:, start:],
-                    y[None, start:],
-                    None if weight is None else weight[None, start:],
-                )
+                start = min(_SETTLING, len(u) // 4)
+                given = y[:start] if core.settings.cost in costs.SQUARED else y[:0]
+                u = _on_device(self.optimizer, u).nan_to_num(0, 0, 0)
+                output = free_run(model, core.sources and core.sources.compiled, u, given)
+                weight = None if weight is None else weight[None, start:]
+                yield output[None, start:], y[None, start:], weight
 
         return _mean_loss(self.optimizer, parts())
-
-    def _simulate(self, model: Any, u: Tensor, state: Any) -> Tensor:
-        """On the kernel if there is one: a module's loop over time costs more than the training."""
-        sources = self.optimizer._synced().sources
-        compiled = sources and sources.compiled
-        if not compiled or u.shape[1:] != (compiled.network.inputs,):
-            return (model(u[None]) if state is None else model(u[None], state))[0]
-        start = u.new_zeros(compiled.network.states) if state is None else state[0]
-        return torch.from_numpy(compiled.simulate(data.doubles(u), data.doubles(start)))[None]
