@@ -6,6 +6,7 @@ from typing import Any
 from . import data as data
 from . import nn as nn
 from .estimation import estimate_state
+from .monitor import DivergenceEvent, DivergenceWarning, Monitor
 from .optim import DEKF, GEKF, DeadZoneEKF, FuzzyEKF, KalmanOptimizer, LowRankEKF, MultistreamEKF
 from .schedules import (
     AnnealedQ,
@@ -36,6 +37,8 @@ __all__ = [
     "ConstantR",
     "DeadZoneEKF",
     "DecayingQ",
+    "DivergenceEvent",
+    "DivergenceWarning",
     "ErrorScaledQ",
     "FuzzyEKF",
     "FuzzyQ",
@@ -45,6 +48,7 @@ __all__ = [
     "LowRankEKF",
     "LyapunovR",
     "MaxLikelihoodQ",
+    "Monitor",
     "MultistreamEKF",
     "QSchedule",
     "RSchedule",
