@@ -1,5 +1,6 @@
 """What other training machinery may ask for that a Kalman filter cannot give."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,16 +33,32 @@ def check_context(optimizer: Any) -> None:
         optimizer._core.pending = []
         raise RuntimeError(_LOSS_SCALING)
     strategy = own.get("_strategy")  # only Lightning's proxy has one
-    trainer = getattr(getattr(strategy, "lightning_module", None), "_trainer", None)
-    if trainer is not None:
-        check_trainer(trainer)
+    if strategy is not None:
+        check_lightning(strategy.lightning_module, optimizer._core)
 
 
-def check_trainer(trainer: Any) -> None:
-    if trainer.gradient_clip_val:
+def lightning_module_of(closure: Any) -> Any:
+    """Lightning steps the raw optimizer with `partial(function, module, ...)` as its closure."""
+    first = next(iter(closure.args), None) if isinstance(closure, partial) else None
+    return first if hasattr(first, "automatic_optimization") else None
+
+
+def check_lightning(module: Any, core: Any) -> None:
+    trainer = getattr(module, "_trainer", None)
+    if trainer is None:
+        return
+    hook = module.configure_gradient_clipping.__module__
+    own_clipping = not hook.startswith(("lightning.", "pytorch_lightning."))
+    if trainer.gradient_clip_val or (own_clipping and module.automatic_optimization):
         raise ValueError(
-            "Gradient clipping (gradient_clip_val) acts on .grad, which a Kalman filter does not "
-            "use. Remove it; to limit the steps, use r=ekf.RobustR() or a smaller p0."
+            "Gradient clipping (gradient_clip_val, configure_gradient_clipping) acts on .grad, "
+            "which a Kalman filter does not use. Remove it; to limit the steps, use "
+            "r=ekf.RobustR() or a smaller p0."
         )
     if getattr(trainer.precision_plugin, "scaler", None) is not None:
         raise RuntimeError(_LOSS_SCALING)
+    if not core.shared and core.settings.distributed is None and trainer.world_size > 1:
+        raise RuntimeError(
+            "The optimizer was made before the process group, so each rank would train alone. "
+            "Make it in configure_optimizers, or pass distributed=False if that is intended."
+        )
