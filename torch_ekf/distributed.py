@@ -39,6 +39,18 @@ def largest(number: int, device: torch.device) -> int:
     return int(torch.cat(_gathered(torch.tensor([number], device=device))).max())
 
 
+def differing(H: Tensor) -> list[Tensor] | None:
+    """Each rank's rows, or None if all hold the same. Equal rows are not sent."""
+    ramp = torch.arange(H.numel(), device=H.device, dtype=H.dtype).sin().view_as(H)
+    digest = torch.stack([H.new_full((), len(H)), (H.nan_to_num(0, 0, 0) * ramp).sum()])
+    digests = torch.stack(_gathered(digest)).tolist()
+    if all(other == digests[0] for other in digests):
+        return None
+    lengths = [int(length) for length, _ in digests]
+    padded = torch.cat([H, H.new_zeros(max(lengths) - len(H), H.shape[1])])
+    return [part[:length] for part, length in zip(_gathered(padded), lengths, strict=True)]
+
+
 def broadcast(values: Sequence[Tensor]) -> None:
     """Give every rank the values of rank 0."""
     for value in values:

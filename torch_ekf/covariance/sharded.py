@@ -34,7 +34,12 @@ class Sharded(Blocks):
         return False
 
     def variances(self, H: Array, HP: Array) -> Array:
-        return distributed.total(super().variances(H, HP))
+        parts = distributed.differing(H) if distributed.world_size() > 1 else None
+        if parts is None:
+            return distributed.total(super().variances(H, HP))
+        every = torch.cat(parts)  # `predict` was given other inputs on each rank
+        summed = distributed.total(super().variances(every, self.multiply(every)))
+        return summed.split([len(part) for part in parts])[distributed.rank()]
 
     def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
         HP = self.multiply(H) if HP is None else HP

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from .. import _checks
+from .. import _checks, distributed
 from .records import Record, as_records
 
 
@@ -16,7 +16,8 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
     """Yields `(inputs, targets)`, each `(streams, trajectory, features)`, from random starts.
 
     Samples near the ends of a record are drawn about as often as the others. A stretch never
-    spans two records. In a `DataLoader`, use `batch_size=None`.
+    spans two records. In a `DataLoader`, use `batch_size=None`. In a process group, each rank gets
+    `streams` stretches of its own, even if all have the same seed.
 
     Args:
         inputs: One record shaped `(time, features)`, or a list of records of any lengths.
@@ -57,6 +58,7 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
         if batches is None:
             batches = math.ceil(sum(lengths) / (self.streams * self.trajectory))
         self.batches = _checks.integer("batches", batches)
+        self._place = distributed.rank(), distributed.world_size()  # a spawned worker has no group
 
     def __len__(self) -> int:
         return self.batches
@@ -68,9 +70,24 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
             if generator is not None:
                 seed = (generator.initial_seed() + worker.seed) % 2**63
                 generator = torch.Generator().manual_seed(seed)
+        place = self._place if distributed.world_size() == 1 else None
         for _ in turns:
-            batch = draw(self._records, self.streams, self.trajectory, generator)
+            batch = draw_own(self._records, self.streams, self.trajectory, generator, place)
             yield batch.inputs, batch.targets
+
+
+def draw_own(
+    records: list[Record],
+    streams: int,
+    trajectory: int,
+    generator: torch.Generator | None,
+    place: tuple[int, int] | None = None,
+) -> Record:
+    """This rank's share of a batch drawn for all ranks. `place` is (rank, world size)."""
+    rank, ranks = place or (distributed.rank(), distributed.world_size())
+    u, y, weight = draw(records, streams * ranks, trajectory, generator)
+    own = slice(rank * streams, (rank + 1) * streams)
+    return Record(u[own], y[own], None if weight is None else weight[own])
 
 
 def default_trajectory(lengths: list[int]) -> int:
