@@ -93,6 +93,13 @@ def _check_range(cost: str, target: Tensor, weight: Tensor | None) -> None:
             f'cost="{cost}" needs targets from 0 to 1 when they are shaped as the logits. For '
             'several classes, use cost="cross_entropy" with one label per sample.'
         )
+    if is_softmax(cost, target.shape):
+        totals = target.float().sum(-1)[counted.all(-1)]
+        if ((totals - 1).abs() > 1e-2).any():  # wide enough for half precision
+            raise ValueError(
+                'cost="cross_entropy" needs class probabilities that sum to 1 over the last '
+                'dimension. For several labels a sample, use cost="binary_cross_entropy".'
+            )
 
 
 def losses(cost: str, prediction: Tensor, target: Tensor) -> Tensor:

@@ -73,9 +73,9 @@ class Filter:
                 if isinstance(value, Tensor):
                     vars(owner)[name] = moved(value, device)
 
-    def progress(self) -> float:
+    def progress(self) -> float | None:
         if self.horizon is None:
-            return 0.0
+            return None
         return min((self.clock - self.horizon[0]) / self.horizon[1], 1.0)
 
     def noise_level(self, reference: Array) -> Array:

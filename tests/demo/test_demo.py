@@ -39,10 +39,10 @@ def row(text, name):
 
 
 def test_the_simulated_plant_beside_adam(tmp_path, capsys):
-    main(["--steps", "400"])
+    main(["--steps", "300"])
     text = capsys.readouterr().out
     steps, seconds, error = row(text, "EKF")
-    assert steps == 400
+    assert steps == 300
     assert error < 0.3 * row(text, "Training mean")[0]
     assert row(text, "Adam, longer")[1] >= row(text, "Adam, same time")[1] >= seconds
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -23,7 +23,7 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
         inputs: One record shaped `(time, features)`, or a list of records of any lengths.
         targets: The same, with the same lengths.
         streams: Stretches in a batch.
-        trajectory: Their length. The default is half of the typical record, and at most 500.
+        trajectory: Their length. The default is a quarter of the typical record, and at most 500.
         batches: Batches in one pass. The default covers the data once.
         generator: The source of the starts. The default is torch's global generator.
 
@@ -93,7 +93,7 @@ def draw_own(
 def default_trajectory(lengths: list[int]) -> int:
     """Short records are run whole: they are likely to be separate experiments or sequences."""
     typical = sum(n * n for n in lengths) // sum(lengths)  # of the record that a sample is in
-    return min(max(lengths), max(min(typical // 2, 500), 100))
+    return min(max(lengths), max(min(typical // 4, 500), 100))
 
 
 def draw(

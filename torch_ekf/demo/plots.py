@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .problem import WINDOW, Problem
 
-_SHOWN = 300  # samples of the free run; more would be a blur
+_SHOWN = 200  # samples of the free run; more would be a blur
 
 
 def save_plot(
@@ -40,5 +40,5 @@ def save_plot(
         for axes, title in (fit, "Free run: start of the test record"), (miss, "Its error"):
             axes.set(title=title, xlabel="sample")
             axes.set_ylabel(output, parse_math=False)  # a column's name may hold '$'
-        fit.legend(fontsize="small", loc="lower right").set_zorder(10)
+    figure.legend(*fit.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=100)

@@ -98,10 +98,10 @@ class Problem:
         u, y = self.u_scaling.apply(self.train.u), self.y_scaling.apply(self.train.y)
         return u, y, (self.train.known & y.isfinite()).to(y.dtype)
 
-    def simulate(self, net: nn.Module) -> Tensor:
+    def simulate(self, net: nn.Module, from_rest: bool = False) -> Tensor:
         """The free run of the test record, in the user's units."""
         u, y = self.u_scaling.apply(_interpolated(self.test.u)), self.y_scaling.apply(self.test.y)
-        state = estimate_state(net, u[:WINDOW], y[:WINDOW])
+        state = None if from_rest else estimate_state(net, u[:WINDOW], y[:WINDOW])
         with torch.no_grad():
             return self.y_scaling.mean + self.y_scaling.scale * net(u[None], state)[0][0]
 

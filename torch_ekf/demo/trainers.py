@@ -1,6 +1,7 @@
 """The filter with its default settings, and Adam for a given time."""
 
 import copy
+import gc
 import math
 import sys
 import time
@@ -42,7 +43,7 @@ class Run:
         for index in sorted({round(last * (i / _SNAPSHOTS) ** 2) for i in range(_SNAPSHOTS + 1)}):
             twin.load_state_dict(self.snapshots[index][1])
             seconds.append(self.snapshots[index][0])
-            errors.append(float(problem.rmse(problem.simulate(twin))[0]))
+            errors.append(float(problem.rmse(problem.simulate(twin, from_rest=True))[0]))
         return seconds, errors
 
 
@@ -55,6 +56,7 @@ def train_filter(net: nn.Module, problem: Problem, steps: int) -> tuple[Run, His
     except MemoryError as error:
         raise DemoError(f"Choose a smaller --model. {error}") from None
     run = Run("EKF", net)
+    gc.collect()  # compiling leaves much garbage, and no run should be charged for it
     history = fit(
         MultistreamEKF(net),
         u,
@@ -71,8 +73,9 @@ def train_adam(name: str, net: nn.Module, problem: Problem, seconds: float) -> R
     """Truncated BPTT on a record without gaps. The rate decays to zero as the time runs out."""
     u, y, _ = problem.training_data()
     optimizer, run = torch.optim.Adam(net.parameters(), _RATE, _BETAS), Run(name, net)
-    started, elapsed, steps = time.perf_counter(), 0.0, 0
     windows_u, windows_y = (part.unfold(0, _PRIMING + _SCORED, 1).mT for part in (u, y))
+    gc.collect()
+    started, elapsed, steps = time.perf_counter(), 0.0, 0
     while elapsed < seconds:
         optimizer.param_groups[0]["lr"] = _RATE * (1 + math.cos(math.pi * elapsed / seconds)) / 2
         starts = torch.randint(len(windows_u), (_BATCH,))

@@ -54,14 +54,29 @@ class Differentiator:
     def __init__(self, model: nn.Module, layout: Layout, forward: Forward, compiled: bool) -> None:
         self.model, self.layout, self.forward, self.compiled = model, layout, forward, compiled
         self.verdicts: dict[Any, bool] = {}
-        self.mapped = torch.compile(self._per_sample) if compiled else self._per_sample
+        self.mapped = self._per_sample
+        if compiled:
+            try:
+                self.mapped = torch.compile(self._per_sample)
+            except Exception as error:  # such as a Python that it does not support
+                self._give_up(error)
+
+    def _give_up(self, error: Exception) -> None:
+        _warn_uncompiled(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
+        self.compiled, self.mapped = False, self._per_sample
 
     def __call__(self, batch: Sequence[Tensor], state: Tensor | None = None) -> Linearized:
         """The output, its (elements, weights) Jacobian, and the (samples, rows, states) one."""
         samples = len(batch[0]) if batch else 0
         check_once = self.compiled or (samples > 1 and not on_host(batch[0]))
         if check_once and self.verdicts.get(self._situation(batch, state)):
-            return without_trace(self.model, partial(self._vmapped, batch, state), buffers=False)
+            try:
+                call = partial(self._vmapped, batch, state)
+                return without_trace(self.model, call, buffers=False)
+            except Exception as error:  # a new batch size compiles again
+                if not self.compiled:
+                    raise
+                self._give_up(error)
         with torch.enable_grad():
             leaf = None if state is None else state.detach().requires_grad_()
             output = self.forward(self.model, leaf, *batch)
@@ -130,8 +145,7 @@ class Differentiator:
         except Exception as error:
             if not self.compiled:
                 return None
-            _warn_uncompiled(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
-            self.compiled, self.mapped = False, self._per_sample
+            self._give_up(error)
             return self._attempt(batch, state)
 
     def _matches(self, result: Linearized, output: Tensor) -> bool:

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from .._arrays import Array
 from .jit import helper
 
-_DEPTH = 32  # rows of the right factor per sweep: few enough to stay in the first-level cache
+_DEPTH = 16  # rows of the right factor per sweep: few enough to stay in the first-level cache
 
 
 @helper

@@ -1,6 +1,7 @@
 """Recorded sequences as a `LightningDataModule`."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,14 @@ class StreamDataModule(LightningDataModule):
         sampler = StreamSampler(inputs, targets, streams, trajectory, batches=batches)
         self._train = _Streams(sampler, _checks.integer("seed", seed, least=0))
         self._validation, self._test = _whole("validation", validation), _whole("test", test)
+        if validation is None:  # Lightning skips validation if this hook is its own
+            vars(self)["val_dataloader"] = partial(LightningDataModule.val_dataloader, self)
 
     def train_dataloader(self) -> "_Streams":
         return self._train
 
-    def val_dataloader(self) -> Any:
-        return self._validation or []
+    def val_dataloader(self) -> "_Records | None":
+        return self._validation
 
     def test_dataloader(self) -> "_Records":
         if self._test is None:

@@ -59,26 +59,31 @@ class DecayingQ(QSchedule):
 class ErrorScaledQ(QSchedule):
     r"""Q shrinks with the error, so it needs no horizon. This is the default.
 
-    $$q = \text{scale} \cdot \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)
-    \cdot \text{anneal}^{\,t}$$
+    $$q = \text{scale} \cdot b \cdot
+    \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)$$
 
-    The ratio is a mean over the outputs. $t$ runs from 0 to 1 over the steps that `fit` or
-    `set_horizon` plans, and is 0 otherwise.
+    $b$ is the number of samples in the step, so the batch size matters little, and the ratio is
+    a mean over the outputs. In a run whose length is known (under `fit`, or after `set_horizon`),
+    q is also multiplied by a factor that falls geometrically.
 
     Args:
-        scale: q while the model explains nothing. Raise it for data that drifts.
-        anneal: The factor by which q has fallen at the end of a planned run.
+        scale: q per sample while the model explains nothing. Raise it for data that drifts.
+        anneal: That factor at the start and at the end of the run.
 
     Example:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ErrorScaledQ(1e-3))
     """
 
-    def __init__(self, scale: float = 1e-5, anneal: float = 1e-2) -> None:
+    def __init__(self, scale: float = 3e-5, anneal: tuple[float, float] = (10.0, 0.01)) -> None:
         self.scale = _checks.number("scale", scale, zero=True)
-        self.anneal = _checks.number("anneal", anneal, most=1)
+        if not isinstance(anneal, (tuple, list)) or len(anneal) != 2:
+            raise TypeError(f"anneal must be a pair (start, end) of factors, got {anneal!r}.")
+        self.anneal = tuple(_checks.number("anneal", factor) for factor in anneal)
 
     def __call__(self, step: Step) -> Array:
-        return self.scale * self.anneal**step.progress * step.samples * step.relative_error
+        (start, end), done = self.anneal, step.progress
+        factor = 1.0 if done is None else start * (end / start) ** done
+        return self.scale * factor * step.samples * step.relative_error
 
 
 class MaxLikelihoodQ(QSchedule):

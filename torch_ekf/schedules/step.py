@@ -19,8 +19,8 @@ class Step:
 
     Attributes:
         index: The number of steps taken before this one.
-        progress: The share of the planned steps that is done, from 0 to 1. It is 0 unless `fit`
-            or `set_horizon` has given a number of steps.
+        progress: The share of the planned steps that is done, from 0 to 1. It is `None` unless
+            `fit` or `set_horizon` has given a number of steps.
         samples: The number of valid rows for each output.
         error: Target minus prediction, `(samples, outputs)`.
         weight: The row weights, `(samples, outputs)`.
@@ -29,7 +29,7 @@ class Step:
     def __init__(
         self,
         index: int,
-        progress: float,
+        progress: float | None,
         samples: Any,
         rows: Screened,
         covariance: Covariance,

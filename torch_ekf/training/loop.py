@@ -54,10 +54,10 @@ def fit(
         steps: The number of filter steps. Give this or `epochs`.
         epochs: The number of passes over the data.
         weight: Row weights, shaped as the targets or as their leading dimensions.
-        batch_size: Rows in a step, for a static model. The default is 1.
-        streams: Streams in a step, under `MultistreamEKF`. The default is 8.
+        batch_size: Rows in a step, for a static model. The default is 4.
+        streams: Streams in a step, under `MultistreamEKF`. The default is 16.
         trajectory: Time steps before the streams are drawn anew, priming included. The default
-            is half of the record, and at most 500.
+            is a quarter of the record, and at most 500.
         validation: `(inputs, targets)`, or the share of the data to hold out: random rows, or the
             end of each record. Records are scored in free run. The model and the optimizer are
             left as they were at the best report.

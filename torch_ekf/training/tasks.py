@@ -63,7 +63,7 @@ class StaticTask:
         """Take the batching options, and return the number of steps in an epoch."""
         if streams is not None or trajectory is not None:
             raise ValueError("streams and trajectory are for MultistreamEKF. Here, use batch_size.")
-        self.batch_size = 1 if batch_size is None else _checks.integer("batch_size", batch_size)
+        self.batch_size = 4 if batch_size is None else _checks.integer("batch_size", batch_size)
         return math.ceil(len(self.targets) / self.batch_size)
 
     def all_targets(self) -> Tensor:
@@ -122,7 +122,7 @@ class RecurrentTask:
         priming = self.optimizer._core.streams.settings.priming
         if trajectory is None:
             trajectory = max(default_trajectory(lengths), min(4 * (priming or 0), max(lengths)))
-        self.streams = 8 if streams is None else _checks.integer("streams", streams)
+        self.streams = 16 if streams is None else _checks.integer("streams", streams)
         self.trajectory = _checks.integer("trajectory", trajectory)
         if self.trajectory > max(lengths):
             raise ValueError(

@@ -1,0 +1,1 @@
+"""Step times, start-up and memory, as ratios measured side by side."""

@@ -1,0 +1,42 @@
+"""From a new process to the end of the first step."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+_TEMPLATE = """
+import time, torch
+from torch import nn
+model = nn.Sequential(nn.Linear(8, 15), nn.Tanh(), nn.Linear(15, 1))
+torch.optim.Adam(model.parameters())
+start = time.perf_counter()
+import torch_ekf as ekf
+{}
+print(time.perf_counter() - start)
+"""
+_FIRST_STEPS = {
+    "`GEKF`": "ekf.GEKF(model).update(torch.randn(1, 8), torch.randn(1, 1))",
+    "`MultistreamEKF`": (
+        "u = torch.randn(8, 1, 1); ekf.MultistreamEKF(ekf.nn.RMLP('1-10R-1')).update(u, u)"
+    ),
+}
+
+
+def _seconds(step: str, cache: str) -> float:
+    command = [sys.executable, "-c", _TEMPLATE.format(step)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    return float(done.stdout)
+
+
+def report() -> None:
+    print(
+        "| Import and first step | Cold cache | Warm cache |\n|---|---|---|"
+    )
+    for name, step in _FIRST_STEPS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold = _seconds(step, cache)
+            warm = statistics.median(_seconds(step, cache) for _ in range(3))
+        print(f"| {name} | {cold:.1f} s | {warm:.2f} s |")
