@@ -267,8 +267,8 @@ class Streams:
         if belief.sensitivity.shape[2]:
             noise = core.filter.noise_level(target) if belief.spread.shape[2] else target[0]
             noise = noise if lr in (core.filter.r_scale, 0) else noise * (core.filter.r_scale / lr)
-            state_noise = (
-                self.settings.state_noise * self.settings.state_anneal ** (core.filter.progress() or 0)
+            state_noise = self.settings.state_noise * self.settings.state_anneal ** (
+                core.filter.progress() or 0
             )
             seen = Evidence(target, weight, noise, state_noise + 1e-30, clocks, batch.missing[t])
             if isinstance(cell, Compiled):

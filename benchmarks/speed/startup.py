@@ -32,9 +32,7 @@ def _seconds(step: str, cache: str) -> float:
 
 
 def report() -> None:
-    print(
-        "| Import and first step | Cold cache | Warm cache |\n|---|---|---|"
-    )
+    print("| Import and first step | Cold cache | Warm cache |\n|---|---|---|")
     for name, step in _FIRST_STEPS.items():
         with tempfile.TemporaryDirectory() as cache:
             cold = _seconds(step, cache)

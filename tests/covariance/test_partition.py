@@ -54,7 +54,9 @@ def test_names_keep_a_norm_apart_from_the_layer_before_it():
 
 
 def test_a_parametrized_weight_stays_with_its_bias():
-    assert_blocks(nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)), "node", rows(0, 2, 1, 1, 3))
+    assert_blocks(
+        nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)), "node", rows(0, 2, 1, 1, 3)
+    )
 
 
 def test_the_default_is_groups_if_there_are_several():

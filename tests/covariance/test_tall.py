@@ -63,7 +63,10 @@ def test_a_decoupled_filter_takes_the_pieces_in_turn(form, backend):
     model, blocks = mlp(), networks.mlp_blocks("layer", *WIDTHS)
     opt = ekf.DEKF(model, "layer", form=form, backend=backend, **NOISE)
     follow(
-        model, opt, filters.Sequential(weights(model), piece=10, blocks=blocks, **NOISE), batches(2, 13)
+        model,
+        opt,
+        filters.Sequential(weights(model), piece=10, blocks=blocks, **NOISE),
+        batches(2, 13),
     )
 
 

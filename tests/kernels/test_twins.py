@@ -39,7 +39,9 @@ def test_static_data_with_gaps(r, optimizer):
     assert_twins(train)
 
 
-@pytest.mark.parametrize("options", [{}, {"estimate_state": True}, {"derivatives": "bptt"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"estimate_state": True}, {"derivatives": "bptt"}], ids=str
+)
 @pytest.mark.parametrize(
     "make", [lambda: ekf.nn.RMLP("1-3R-2R-2"), lambda: ekf.nn.StateSpace(1, 2, 2, 3)]
 )

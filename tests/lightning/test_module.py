@@ -54,8 +54,8 @@ def test_it_trains_as_a_plain_loop_with_a_horizon(recurrent, accelerator):
     [
         ({}, {"max_steps": 4}, [0.25, 0.5, 0.75, 1]),
         ({"priming": 10, "horizon": 80}, {"max_steps": 2}, [0.125, 0.25]),
-        ({"horizon": None}, {"max_steps": 2}, [0, 0]),
-        ({}, {"max_epochs": -1}, [0, 0, 0]),
+        ({"horizon": None}, {"max_steps": 2}, [None, None]),
+        ({}, {"max_epochs": -1}, [None, None, None]),
     ],
 )
 def test_the_horizon(options, limits, progress):

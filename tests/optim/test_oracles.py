@@ -157,7 +157,10 @@ def test_p0_and_q_by_group(options, kind, own, backend):
 def test_scaling_p0_r_and_q_together_changes_nothing(backend):
     model = mlp()
     scaled = {name: 1000 * value for name, value in NOISE.items()}
-    opt, oracle = ekf.GEKF(model, backend=backend, **scaled), filters.Kalman(weights(model), **NOISE)
+    opt, oracle = (
+        ekf.GEKF(model, backend=backend, **scaled),
+        filters.Kalman(weights(model), **NOISE),
+    )
     for batch in batches(10, 2):
         update(opt, *batch)
         oracle_step(oracle, *batch)

@@ -60,7 +60,9 @@ def test_rtrl(correct_state, priming, name, backend):
     oracle, (u, y) = filters.Kalman(weights(model), **NOISE), record()
     for part in (slice(6), slice(4, None)):  # each call starts from a zero state
         loss = update(opt, u[:, part], y[:, part])
-        errors = recurrent.rtrl(oracle, cell, states, u[:, part], y[:, part], priming, correct_state)
+        errors = recurrent.rtrl(
+            oracle, cell, states, u[:, part], y[:, part], priming, correct_state
+        )
         assert_close(loss, np.mean(errors**2))
     assert_agree(model, opt, oracle)
     assert (opt.backend, opt.stats.steps) == (backend, 12 - 2 * priming)

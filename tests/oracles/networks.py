@@ -90,9 +90,10 @@ def state_space(outputs, hidden):
 def fully_forward(outputs):
     def cell(w, state, u):
         weights, nodes = Reader(w), list(state.T)
-        W, b = weights.take(len(nodes), u.shape[1] + len(nodes)), weights.take(len(nodes))
         for i in range(len(nodes)):
-            nodes[i] = np.tanh(np.column_stack([u, *nodes]) @ W[i] + b[i])
+            nodes[i] = np.tanh(weights.linear(np.column_stack([*nodes[i:], u, *nodes[:i]]), 1))[
+                :, 0
+            ]
         return np.column_stack(nodes), weights.linear(np.column_stack([u, *nodes]), outputs)
 
     return cell

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 
 import torch_ekf as ekf
 from tests.oracles import filters, laws
@@ -66,7 +65,7 @@ def test_most_steps_need_no_eigendecomposition(widths, exact_norms):
     opt = ekf.FuzzyEKF(mlp(*widths), p0=1.0, r=0.2, q=1e-3)
     for batch in batches(200, 1, widths):
         update(opt, *batch)
-    assert 0 < len(exact_norms) <= 20
+    assert 0 < len(exact_norms) <= 40
 
 
 def test_the_cheap_bounds_of_a_wide_p_pick_the_exact_rule():

@@ -30,7 +30,9 @@ def test_annealing(mode, backend):
 
 @backends
 def test_constants(backend):
-    trio = pair("dense", backend, {"r": 0.7, "q": 0.01}, r=ekf.ConstantR(0.7), q=ekf.ConstantQ(0.01))
+    trio = pair(
+        "dense", backend, {"r": 0.7, "q": 0.01}, r=ekf.ConstantR(0.7), q=ekf.ConstantQ(0.01)
+    )
     follow(*trio, batches(4, 2))
 
 
@@ -54,7 +56,9 @@ def test_innovation_r_keeps_its_floor(backend):
 @pytest.mark.parametrize("horizon", [None, 6])
 def test_error_scaled_q(horizon, backend):
     law = laws.error_scaled(0.01, ekf.InnovationR().decay, 0.1, horizon or np.inf)
-    model, opt, oracle = pair("dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01, anneal=(1, 0.1)))
+    model, opt, oracle = pair(
+        "dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01, anneal=(1, 0.1))
+    )
     opt.set_horizon(horizon)
     follow(model, opt, oracle, weighted(batches(15, [4, 1, 3])))
     assert opt.stats.q < 0.009 * 3  # the ratio has left its cap

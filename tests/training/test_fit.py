@@ -127,7 +127,7 @@ def test_several_inputs_and_row_weights():
     a, b, model = torch.randn(60, 2), torch.randn(60, 2), Sum()
     y = (a + b)[:, :1].clone()
     y[::2] = 5.0
-    fit(ekf.GEKF(model), {"a": a, "b": b}, y, epochs=4, weight=torch.arange(60) % 2)
+    fit(ekf.GEKF(model), {"a": a, "b": b}, y, epochs=20, weight=torch.arange(60) % 2)
     torch.testing.assert_close(model.layer.weight, torch.tensor([[1.0, 0.0]]), atol=0.05, rtol=0)
 
 

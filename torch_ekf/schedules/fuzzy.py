@@ -34,7 +34,10 @@ def _lower_bound(
             fresh = normalize(fresh - (basis @ fresh) @ basis, dim=0, eps=1e-30)
         if not (basis @ fresh).abs().max() < 16 * torch.finfo(fresh.dtype).eps:
             break  # P maps the basis into itself
-        basis, images = torch.cat([basis, fresh[None]]), torch.cat([images, P.multiply(fresh[None])])
+        basis, images = (
+            torch.cat([basis, fresh[None]]),
+            torch.cat([images, P.multiply(fresh[None])]),
+        )
         values, vectors = torch.linalg.eigh(basis @ images.T)
         lower, image = float(values[-1]), vectors[:, -1] @ images
     return lower, normalize(image, dim=0, eps=1e-30)
