@@ -29,7 +29,7 @@ SEARCHES = {
             ({"lr": 3e-3}, 23.06),
             ({"lr": 1e-2}, 18.6),
             ({"lr": 3e-2}, 4.11),
-            ({"lr": 1e-1}, 3.291),
+            # 0.1 scores 3.291 in a trial, but diverges in a run of the race's length.
         ],
     ),
     ("silverbox", "lbfgs"): Search(
