@@ -24,6 +24,7 @@ from .schedules import (
     RSchedule,
     Step,
 )
+from .simulation import simulate
 from .stats import Stats
 from .training import History, fit
 
@@ -59,6 +60,7 @@ __all__ = [
     "estimate_state",
     "fit",
     "nn",
+    "simulate",
 ]
 
 

@@ -17,7 +17,7 @@ from .jacobian import inputs as data
 from .jacobian import rtrl
 from .jacobian.cells import ModuleCell
 from .jacobian.compiled import Compiled
-from .jacobian.rtrl import Belief, Evidence
+from .jacobian.rtrl import Belief, Evidence, Fading
 from .layout import Groups
 from .rows import Rows
 
@@ -32,8 +32,6 @@ class StreamSettings:
     priming: int | None
     correct_state: bool
     estimate_state: bool | None
-    state_noise: float = 0.0
-    state_anneal: float = 1.0
 
     def check(self, cost: str) -> "StreamSettings":
         _checks.choice("derivatives", self.derivatives, ("rtrl", "bptt"))
@@ -73,6 +71,7 @@ class Sequences(NamedTuple):
     target: Array  # (time, streams, outputs)
     weight: Array  # as the target; NaN where the input was missing, so the row is skipped
     missing: Array  # (time, streams)
+    has_gaps: bool  # whether any may be missing: off the host, it is not looked up
     shape: tuple[int, ...]  # of the model's output
 
 
@@ -265,12 +264,14 @@ class Streams:
         belief, clocks, window, reach, time, priming = carried
         target, weight = batch.target[t], batch.weight[t]
         if belief.sensitivity.shape[2]:
-            noise = core.filter.noise_level(target) if belief.spread.shape[2] else target[0]
-            noise = noise if lr in (core.filter.r_scale, 0) else noise * (core.filter.r_scale / lr)
-            state_noise = self.settings.state_noise * self.settings.state_anneal ** (
-                core.filter.progress() or 0
-            )
-            seen = Evidence(target, weight, noise, state_noise + 1e-30, clocks, batch.missing[t])
+            noise, own = target[0], core.filter
+            if belief.spread.shape[2]:
+                noise = own.noise_level(target)
+                noise = noise if lr in (own.r_scale, 0) else noise * (own.r_scale / lr)
+                if batch.has_gaps:  # after a missing input, the state must be found anew
+                    clocks = clocks * 1
+                    clocks[:, 0] *= ~batch.missing[t]
+            seen = Evidence(target, weight, noise, clocks, Fading.at(own.progress(), priming))
             if isinstance(cell, Compiled):
                 belief, prediction, error, H = rtrl.on_kernels(cell, batch.u[t], belief, seen)
             else:
@@ -346,7 +347,8 @@ def _sequences(core: Core, inputs: Any, target: Any, weight: Any) -> tuple[Any, 
     missing = ~finite.reshape(
         *u.shape[:2], int(np.prod(u.shape[2:])) if u.ndim != 3 else u.shape[2]
     ).all(2)
-    if xp is not np or missing.any():
+    has_gaps = xp is not np or bool(missing.any())
+    if has_gaps:
         u = xp.where(finite, u, 0)
         weight = xp.where(missing[..., None] & (weight != 0), np.nan, weight)
-    return cell, Sequences(u, target, weight, missing, shape)
+    return cell, Sequences(u, target, weight, missing, has_gaps, shape)

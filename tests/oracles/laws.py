@@ -21,7 +21,7 @@ def running_error(decay):
     return law
 
 
-def error_scaled(scale, decay, anneal=1.0, horizon=np.inf):
+def error_scaled(scale, decay, horizon=None):
     power, targets, weights = running_error(decay), [], []
 
     def law(seen):
@@ -29,7 +29,9 @@ def error_scaled(scale, decay, anneal=1.0, horizon=np.inf):
         weights.extend(seen.weight)
         variance = np.average((targets - np.average(targets, 0, weights)) ** 2, 0, weights)
         ratio = np.minimum(power(seen) / variance, 1).mean()
-        return scale * len(seen.error) * ratio * anneal ** min(seen.k / horizon, 1)
+        if horizon:
+            ratio = 10 * np.sqrt(ratio) * max(1 - seen.k / horizon, 0) ** 8
+        return scale * len(seen.error) * ratio
 
     return law
 

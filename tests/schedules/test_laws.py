@@ -55,9 +55,9 @@ def test_innovation_r_keeps_its_floor(backend):
 @backends
 @pytest.mark.parametrize("horizon", [None, 6])
 def test_error_scaled_q(horizon, backend):
-    law = laws.error_scaled(0.01, ekf.InnovationR().decay, 0.1, horizon or np.inf)
+    law = laws.error_scaled(0.01, ekf.InnovationR().decay, horizon)
     model, opt, oracle = pair(
-        "dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01, anneal=(1, 0.1))
+        "dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01)
     )
     opt.set_horizon(horizon)
     follow(model, opt, oracle, weighted(batches(15, [4, 1, 3])))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data import nonlinear_plant
-from ..estimation import estimate_state
+from ..simulation import simulate
 from .options import DemoError
 
 WINDOW = 50  # test samples that set the initial state, and are not scored
@@ -101,9 +101,8 @@ class Problem:
     def simulate(self, net: nn.Module, from_rest: bool = False) -> Tensor:
         """The free run of the test record, in the user's units."""
         u, y = self.u_scaling.apply(_interpolated(self.test.u)), self.y_scaling.apply(self.test.y)
-        state = None if from_rest else estimate_state(net, u[:WINDOW], y[:WINDOW])
-        with torch.no_grad():
-            return self.y_scaling.mean + self.y_scaling.scale * net(u[None], state)[0][0]
+        simulated = simulate(net, u, None if from_rest else y[:WINDOW])
+        return self.y_scaling.mean + self.y_scaling.scale * simulated
 
     def rmse(self, simulated: Tensor) -> Tensor:
         """One for each output."""

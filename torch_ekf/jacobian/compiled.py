@@ -10,17 +10,21 @@ from .network import Network
 
 
 class Compiled:
-    """Holds the parameters' storage, so the addresses in its table stay valid."""
+    """Holds the parameters' storage, so the addresses in its table stay valid.
+
+    Without a layout no weight is trained, and it can only run forwards.
+    """
 
     def __init__(
-        self, network: Network, layout: Layout, table: np.ndarray, held: list[Tensor]
+        self, network: Network, layout: Layout | None, table: np.ndarray, held: list[Tensor]
     ) -> None:
-        self.network, self.size, self._held = network, layout.size, held
+        self.network, self._held = network, held
+        self.size, offsets = (0, {}) if layout is None else (layout.size, layout.offsets)
         rows, at = [], 0
         for weight, bias, activation, _, source, target in network.layers:
             units, fan_in = weight.shape
             bias_at = -1 if bias is None else at + weight.numel()
-            columns = (layout.offsets.get(id(weight), -1), layout.offsets.get(id(bias), -1))
+            columns = (offsets.get(id(weight), -1), offsets.get(id(bias), -1))
             rows.append(
                 (source.start, fan_in, target.start, units, at, bias_at, *columns, activation)
             )
@@ -31,7 +35,7 @@ class Compiled:
         self.outputs = network.outputs
 
     @classmethod
-    def of(cls, network: Network, layout: Layout) -> "Compiled | None":
+    def of(cls, network: Network, layout: Layout | None) -> "Compiled | None":
         held = [p.detach() for layer in network.layers for p in layer[:2] if isinstance(p, Tensor)]
         table = storage_table(held)
         return None if table is None else cls(network, layout, table, held)

@@ -5,6 +5,7 @@ covariance Σ that x would have if the weights were known. Filtering x and w in 
 (Friedland 1969) costs one small filter a stream, and leaves P the size of the weights alone.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,32 @@ class Evidence(NamedTuple):
     target: Array  # (streams, outputs)
     weight: Array  # (streams, outputs)
     noise: Array  # R, (outputs,)
-    state_noise: float  # added to Σ each step, as a multiple of R
-    clocks: Array  # (streams, 2): a stream of age 0 does not know its state,
-    missing: Array  # (streams,): nor does one whose input was not finite
+    clocks: Array  # (streams, 2): its age comes first, and at age 0 it does not know its state
+    fading: "Fading"
+
+
+class Fading(NamedTuple):
+    """How the state filter forgets. It must, or it would never get over a poor start."""
+
+    noise: float  # added to Σ each step, as a multiple of R
+    rate: float  # Σ grows by this share a step, which only a slow mode retains
+    settling: int  # the age by which a stream should have found its state
+
+    @classmethod
+    def at(cls, progress: float | None, priming: int) -> "Fading":
+        """A run moves from predicting a few steps ahead, which is easy, to nearly a free run."""
+        done = 1.0 if progress is None else progress
+        return cls(math.exp(-300 * done), 0.05 * 0.04**done, max(priming, 20))
+
+
+def _faded(joint: Tensor, states: int, seen: Evidence) -> Tensor:
+    """The ceiling keeps the targets from holding an unstable model on course."""
+    noise, rate, settling = seen.fading
+    age = seen.clocks[:, 0].to(joint.dtype)
+    share = (joint.diagonal(dim1=1, dim2=2)[:, states:] / seen.noise).amax(1)
+    ceiling = 4 * (rate + noise**0.5 + 1 / age) / share.clamp_min(1e-30)
+    factor = ceiling.clamp_max(1 + rate).where(age >= settling, 1 + rate)
+    return joint * factor.where(2 * age >= settling, 1 + 20 / settling)[:, None, None]
 
 
 def propagate(
@@ -49,7 +73,7 @@ def propagate(
     if not spread.shape[2]:
         error, H = seen.target - prediction, total[:, states:]
     else:
-        joint, errors, rows = by_state @ spread @ by_state.mT, [], []
+        joint, errors, rows = _faded(by_state @ spread @ by_state.mT, states, seen), [], []
         for o in range(prediction.shape[1]):
             port = states + o
             e = seen.target[:, o] - value[:, port]
@@ -65,7 +89,7 @@ def propagate(
             total = total - gain[:, :, None] * total[:, port, None]
             joint = joint - gain[:, :, None] * column[:, None]
         error, H = torch.stack(errors, 1), torch.stack(rows, 1)
-        drift = seen.state_noise * seen.noise.mean() + ((seen.clocks[:, 0] == 0) | seen.missing)
+        drift = seen.fading.noise * seen.noise.mean() + (seen.clocks[:, 0] == 0)
         spread = (joint + joint.mT)[:, :states, :states] / 2
         spread.diagonal(dim1=1, dim2=2).add_(drift[:, None])
     return Belief(value[:, :states], total[:, :states], spread), prediction, error, H.flatten(0, 1)
@@ -79,9 +103,8 @@ def on_kernels(
     new = Belief(np.empty(state.shape), np.empty(sensitivity.shape), np.empty(spread.shape))
     prediction, error = np.empty(seen.target.shape), np.empty(seen.target.shape)
     H = np.empty((error.size, network.size))
-    kernels.rtrl_step(
-        *network.tables, *network.ports, u, *seen, *belief, *new, prediction, error, H
-    )
+    given = *network.tables, *network.ports, u, *seen[:-1], *seen.fading
+    kernels.rtrl_step(*given, *belief, *new, prediction, error, H)
     return new, prediction, error, H
 
 

@@ -29,6 +29,22 @@ def _absorb(
                     joint[i, j] -= gain * joint[j, port]
 
 
+@helper
+def _fade(
+    joint: Array, noise: Array, age: int, state_noise: float, rate: float, settling: int
+) -> None:
+    size, factor = len(joint), 1 + (rate if 2 * age >= settling else 20 / settling)
+    if age >= settling:
+        share = 1e-30
+        for o in range(len(noise)):
+            port = size - len(noise) + o
+            share = max(share, joint[port, port] / noise[o])
+        factor = min(factor, 4 * (rate + math.sqrt(state_noise) + 1 / age) / share)
+    for i in range(size):
+        for j in range(size):
+            joint[i, j] *= factor
+
+
 @kernel
 def rtrl_step(
     table: Array,
@@ -40,9 +56,10 @@ def rtrl_step(
     target: Array,
     weight: Array,
     noise: Array,
-    state_noise: float,
     clocks: Array,
-    missing: Array,
+    state_noise: float,
+    rate: float,
+    settling: int,
     state: Array,
     sensitivity: Array,
     spread: Array,
@@ -78,6 +95,7 @@ def rtrl_step(
                 for j in range(i + 1):
                     product = dot(half[i], int64(0), by_state[j], int64(0), states)
                     joint[i, j] = joint[j, i] = product
+            _fade(joint, noise, clocks[b, 0], state_noise, rate, settling)
         for o in range(outputs):
             prediction[b, o] = value[states + o]
         for o in range(outputs):
@@ -91,7 +109,7 @@ def rtrl_step(
             error[b, o] = scale * e
             for j in range(n):
                 H[b * outputs + o, j] = scale * total[port, j]
-        drift = state_noise * noise.sum() / outputs + (clocks[b, 0] == 0 or missing[b])
+        drift = state_noise * noise.sum() / outputs + (clocks[b, 0] == 0)
         for i in range(states):
             new_state[b, i] = value[i]
             for j in range(n):

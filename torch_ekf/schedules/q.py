@@ -59,31 +59,33 @@ class DecayingQ(QSchedule):
 class ErrorScaledQ(QSchedule):
     r"""Q shrinks with the error, so it needs no horizon. This is the default.
 
-    $$q = \text{scale} \cdot b \cdot
-    \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)$$
+    $$q = \text{scale} \cdot b \cdot \rho, \qquad
+    \rho = \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)$$
 
-    $b$ is the number of samples in the step, so the batch size matters little, and the ratio is
-    a mean over the outputs. In a run whose length is known (under `fit`, or after `set_horizon`),
-    q is also multiplied by a factor that falls geometrically.
+    $b$ is the number of samples in the step, so the batch size matters little, and $\rho$ is a
+    mean over the outputs. A run whose length is known (under `fit`, or after `set_horizon`) can
+    afford to search harder, and ends with no Q at all. With $t$ the share of it that is done,
+
+    $$q = 10 \cdot \text{scale} \cdot b \cdot \sqrt\rho\, (1 - t)^8$$
 
     Args:
         scale: q per sample while the model explains nothing. Raise it for data that drifts.
-        anneal: That factor at the start and at the end of the run.
+        anneal: `False` keeps to the first rule, even if the length of the run is known.
 
     Example:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ErrorScaledQ(1e-3))
     """
 
-    def __init__(self, scale: float = 3e-5, anneal: tuple[float, float] = (10.0, 0.01)) -> None:
+    def __init__(self, scale: float = 3e-5, *, anneal: bool = True) -> None:
         self.scale = _checks.number("scale", scale, zero=True)
-        if not isinstance(anneal, (tuple, list)) or len(anneal) != 2:
-            raise TypeError(f"anneal must be a pair (start, end) of factors, got {anneal!r}.")
-        self.anneal = tuple(_checks.number("anneal", factor) for factor in anneal)
+        _checks.choice("anneal", anneal, (True, False))
+        self.anneal = anneal
 
     def __call__(self, step: Step) -> Array:
-        (start, end), done = self.anneal, step.progress
-        factor = 1.0 if done is None else start * (end / start) ** done
-        return self.scale * factor * step.samples * step.relative_error
+        level, done = self.scale * step.samples, step.progress
+        if done is None or not self.anneal:
+            return level * step.relative_error
+        return 10 * level * (1 - done) ** 8 * step.relative_error**0.5
 
 
 class MaxLikelihoodQ(QSchedule):

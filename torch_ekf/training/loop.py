@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from .. import _checks, alerts, distributed
 from .._commit import commit
 from ..optim import KalmanOptimizer
+from ..simulation import evaluating
 from .history import History
 from .tasks import RecurrentTask, StaticTask
 
@@ -123,18 +124,6 @@ def _check_units(optimizer: KalmanOptimizer, task: Task) -> None:
                 alerts.judge_units(core.filter, float(values.mean()), float(values.var()), math.inf)
 
 
-@contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        model.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
-
-
 @dataclass
 class _Run:
     optimizer: KalmanOptimizer
@@ -216,7 +205,7 @@ class _Run:
                 total, reported = 0.0, done
 
     def _score(self, task: Task) -> float:
-        with _evaluating(self.model):
+        with evaluating(self.model):
             score = task.score(self.model)
         core = self.optimizer._core
         if core.shared:  # so that all ranks decide alike

@@ -12,7 +12,7 @@ from ..data.records import Record, as_records
 from ..data.sampler import default_trajectory, draw_own
 from ..jacobian import inputs as data
 from ..optim import KalmanOptimizer
-from .free_run import free_run
+from ..simulation import free_run
 
 Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
 _SCORED_ROWS, _SETTLING = 4096, 50

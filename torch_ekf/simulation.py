@@ -1,0 +1,104 @@
+"""The free run of a recurrent model over a record."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .estimation import STATE_VARIANCE, estimate_state, most_likely_state
+from .jacobian import inputs as data
+from .jacobian import network
+from .jacobian.compiled import Compiled
+
+_NUDGE = 1e-6
+
+
+def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor:
+    r"""Run a recurrent model over one record, from its inputs alone.
+
+    $$x_{t+1} = f(x_t, u_t), \qquad y_t = g(x_t, u_t)$$
+
+    The model runs in evaluation mode and without gradients, at one forward pass a time step. On a
+    CPU, the modules that have kernels run on them, which spares a Python loop over time.
+
+    Args:
+        model: Any module with `forward(x, state=None) -> (y, state)`.
+        inputs: `(time, inputs)`.
+        first_targets: The first few measured outputs, `(samples, outputs)`. They set $x_0$, as in
+            `estimate_state`. Without them, the model starts from its own initial state.
+
+    Returns:
+        The outputs, `(time, outputs)`, with the model's dtype and device.
+
+    Example:
+        >>> net, u = ekf.nn.StateSpace(1, 2, 1, 4), torch.randn(200, 1)
+        >>> y = net(u[None], torch.tensor([[1.0, -1.0]]))[0][0]
+        >>> torch.allclose(ekf.simulate(net, u, y[:50]), y, atol=1e-3)
+        True
+    """
+    weight = next(model.parameters(), torch.empty(0))
+    u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
+    if u.ndim < 1 + u.is_floating_point() or not len(u):
+        raise ValueError(
+            f"inputs must be one record shaped (time, features), got {tuple(u.shape)}."
+        )
+    if not u.isfinite().all():
+        raise ValueError("inputs holds NaN or infinity. Fill the gaps, or simulate between them.")
+    first = None if first_targets is None else data.tensor(first_targets, "first_targets", None)
+    if first is not None and not (first.ndim and len(first) <= len(u)):
+        raise ValueError(
+            f"first_targets must be (samples, outputs), for at most the {len(u)} samples of the "
+            f"inputs; got {tuple(first.shape)}."
+        )
+    stages = network.stages_of(model)
+    described = network.build(model, stages) if stages else None
+    compiled = Compiled.of(described, None) if described and described.recurrent else None
+    if described and described.recurrent and u.shape[1:] != (described.inputs,):
+        raise ValueError(
+            f"inputs must be one record shaped (time, {described.inputs}), got {tuple(u.shape)}."
+        )
+    with evaluating(model):
+        output = free_run(model, compiled, u, first)
+    return output.to(weight.dtype)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def free_run(model: Any, compiled: Compiled | None, u: Tensor, first: Tensor | None) -> Tensor:
+    """The outputs for a (time, inputs) record, from the state that explains its `first` targets."""
+    first = first if first is not None and len(first) else None
+    if (
+        compiled is None
+        or u.shape[1:] != (compiled.network.inputs,)
+        or (first is not None and first.shape[1:] != (compiled.outputs,))
+    ):  # the module will say what is wrong with a shape
+        if first is None:
+            return model(u[None])[0][0]
+        return model(u[None], estimate_state(model, u[: len(first)], first))[0][0]
+    inputs = data.doubles(u)
+
+    def run(state: Tensor, length: int) -> Tensor:
+        return torch.from_numpy(compiled.simulate(inputs[:length], state.numpy()))
+
+    def slope(state: Tensor, length: int) -> Tensor:
+        nudges = _NUDGE * torch.eye(len(state), dtype=state.dtype)
+        columns = [run(state + nudge, length) - run(state - nudge, length) for nudge in nudges]
+        return torch.stack(columns, 2).flatten(0, 1) / (2 * _NUDGE)
+
+    states = compiled.network.states
+    state = torch.zeros(states, dtype=torch.float64, device="cpu")
+    if states and first is not None:
+        state = most_likely_state(run, slope, first.detach().to(state), states, STATE_VARIANCE)
+    return run(state, len(inputs))
