@@ -94,6 +94,19 @@ def test_estimating_the_state_equals_one_joint_filter(priming, q, name, backend)
 
 
 @backends
+@pytest.mark.parametrize("horizon", [None, 1000])
+def test_the_state_filter_fades_with_its_age_and_the_run(horizon, backend):
+    model, opt, cell, states = make("space", backend, estimate_state=True)
+    model.output.weight.data[:2, :2] = 1.3 * torch.eye(2)  # unstable, so the ceiling binds
+    u, y = record(steps=30)
+    w, P = recurrent.joint(cell, weights(model), states, u, y, 2, **NOISE, horizon=horizon)
+    opt.set_horizon(horizon)
+    update(opt, u, y)
+    assert_close(weights(model), w)
+    assert_close(opt.covariance(), P)
+
+
+@backends
 def test_lr_divides_r_in_the_state_filter_too(backend):
     model, opt, cell, states = make("space", backend, estimate_state=True, lr=0.5)
     u, y = record()

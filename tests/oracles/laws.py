@@ -30,7 +30,7 @@ def error_scaled(scale, decay, horizon=None):
         variance = np.average((targets - np.average(targets, 0, weights)) ** 2, 0, weights)
         ratio = np.minimum(power(seen) / variance, 1).mean()
         if horizon:
-            ratio = 10 * np.sqrt(ratio) * max(1 - seen.k / horizon, 0) ** 8
+            ratio = 30 * np.sqrt(ratio) * max(1 - seen.k / horizon, 0) ** 8
         return scale * len(seen.error) * ratio
 
     return law

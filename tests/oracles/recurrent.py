@@ -56,18 +56,35 @@ def bptt(kalman, cell, states, u, y, priming, depth):
             kalman.step(y[:, t] - last(kalman.w), derivative(last, kalman.w))
 
 
-def joint(cell, w, states, u, y, priming, p0, r, q, weight=None):
+def _fading(age, settling, noise, rate, shares):
+    """The factor on a stream's state covariance. `shares` is its outputs' variance over r."""
+    if age < settling / 2:
+        return 1 + 20 / settling
+    if age < settling:
+        return 1 + rate
+    return min(1 + rate, 4 * (rate + noise**0.5 + 1 / age) / shares.max())
+
+
+def joint(cell, w, states, u, y, priming, p0, r, q, weight=None, horizon=None):
     """One EKF over the weights and every stream's state. Returns the weights and their P.
 
     The states have unit variance after the first time step. Priming keeps what the targets say
-    of the states given the weights, and Q moves the states as it moves the weights.
+    of the states given the weights, and Q moves the states as it moves the weights. Fading
+    scales the part of each state's covariance that the weights do not explain.
     """
     n, state = len(w), np.zeros((len(u), states))
     size = n + state.size
     C = np.diag(np.r_[p0 * np.ones(n), np.zeros(state.size)])
     weight = np.ones_like(y) if weight is None else weight
     for t in range(u.shape[1]):
+        done = min(1, max(0, t - priming) / horizon) if horizon else 1
+        noise, rate = np.exp(-300 * done), 0.05 * 0.04**done
         value, J = _linearized(cell, w, state, u[:, t])
+        own = C[n:, n:] - C[n:, :n] @ inv(C[:n, :n]) @ C[:n, n:]
+        by_state = J[state.size :, n:]
+        shares = np.diag(by_state @ own @ by_state.T).reshape(len(u), -1) / r
+        factors = [_fading(t, max(priming, 20), noise, rate, share) for share in shares]
+        C[n:, n:] += (np.repeat(factors, states)[:, None] - 1) * own
         J = np.vstack([np.eye(n, size), J])
         mean, C, P = np.r_[w, value], J @ C @ J.T, C[:n, :n]
         K = C[:size, size:] @ inv(C[size:, size:] + np.diag(r / weight[:, t].ravel()))
@@ -78,6 +95,6 @@ def joint(cell, w, states, u, y, priming, p0, r, q, weight=None):
             mean, C = mean + follow @ (w - mean[:n]), C + follow @ (P - C[:n, :n]) @ follow.T
         else:
             C = C + q * follow @ follow.T
-        C[n:, n:] += np.eye(state.size) * (t == 0)
+        C[n:, n:] += np.eye(state.size) * ((t == 0) + noise * r)
         w, state, C = mean[:n], mean[n:].reshape(state.shape), (C + C.T) / 2
     return w, C[:n, :n]

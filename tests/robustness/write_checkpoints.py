@@ -16,7 +16,7 @@ from torch_ekf.optim.checkpoint import FORMAT_VERSION
 FOLDER = Path(__file__).with_name("checkpoints")
 # Between them, the checkpoints hold every schedule. Loading restores the schedules' settings.
 SCHEDULES = {
-    "gekf": lambda: {"r": ekf.InnovationR(0.9, 1e-10), "q": ekf.ErrorScaledQ(1e-3, 0.1)},
+    "gekf": lambda: {"r": ekf.InnovationR(0.9, 1e-10), "q": ekf.ErrorScaledQ(1e-3, anneal=False)},
     "dekf": lambda: {"r": ekf.LyapunovR(0.1), "q": ekf.MaxLikelihoodQ(1e-3, window=2)},
     "low-rank": lambda: {"r": ekf.RobustR(0.1), "q": ekf.ConstantQ(1e-3)},
     "rtrl": lambda: {"r": ekf.AnnealedR(1.0, 0.1, 9), "q": ekf.AnnealedQ(1e-3, 1e-5, 9)},

@@ -64,7 +64,7 @@ class MultistreamEKF(KalmanOptimizer):
         self._core.streams = Streams(settings.check(self._core.settings.cost))
 
     def _default_q(self) -> QSchedule:
-        return ErrorScaledQ(1e-6)
+        return ErrorScaledQ(3e-7)
 
     def update(self, inputs: Any, target: Any, *, weight: Any = None, reset: bool = True) -> Tensor:
         """Prime, then take one filter step for each time step.

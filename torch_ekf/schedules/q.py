@@ -66,7 +66,7 @@ class ErrorScaledQ(QSchedule):
     mean over the outputs. A run whose length is known (under `fit`, or after `set_horizon`) can
     afford to search harder, and ends with no Q at all. With $t$ the share of it that is done,
 
-    $$q = 10 \cdot \text{scale} \cdot b \cdot \sqrt\rho\, (1 - t)^8$$
+    $$q = 30 \cdot \text{scale} \cdot b \cdot \sqrt\rho\, (1 - t)^8$$
 
     Args:
         scale: q per sample while the model explains nothing. Raise it for data that drifts.
@@ -76,7 +76,7 @@ class ErrorScaledQ(QSchedule):
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ErrorScaledQ(1e-3))
     """
 
-    def __init__(self, scale: float = 3e-5, *, anneal: bool = True) -> None:
+    def __init__(self, scale: float = 1e-4, *, anneal: bool = True) -> None:
         self.scale = _checks.number("scale", scale, zero=True)
         _checks.choice("anneal", anneal, (True, False))
         self.anneal = anneal
@@ -85,7 +85,7 @@ class ErrorScaledQ(QSchedule):
         level, done = self.scale * step.samples, step.progress
         if done is None or not self.anneal:
             return level * step.relative_error
-        return 10 * level * (1 - done) ** 8 * step.relative_error**0.5
+        return 30 * level * (1 - done) ** 8 * step.relative_error**0.5
 
 
 class MaxLikelihoodQ(QSchedule):
