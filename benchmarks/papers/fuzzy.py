@@ -8,7 +8,8 @@ from torch import nn
 
 import torch_ekf as ekf
 
-from .common import DOUBLE, Plan, Report, Target, median, rmse, summary, uniform_weights
+from ..studies import Plan, Report, Target, median, summary
+from .common import DOUBLE, rmse, uniform_weights
 
 G1, R2, TEST_ROWS, NORM_EVERY = 1e3, 0.2, 200, 10
 

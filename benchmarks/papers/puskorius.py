@@ -12,7 +12,8 @@ from torch import Tensor
 
 import torch_ekf as ekf
 
-from .common import Plan, Report, free_run, median, median_curve, number, rmse, summary
+from ..studies import Plan, Report, median, number, summary
+from .common import free_run, median_curve, rmse
 
 NOISE, SETTLING, REGIMES = 0.01, 50, 4
 LEVELS = ("global", "layer", "node", "weight")

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 import torch_ekf as ekf
 
-from .common import DOUBLE, Plan, Report, Target, free_run, median, rmse, summary, uniform_weights
+from ..studies import Plan, Report, Target, median, summary
+from .common import DOUBLE, free_run, rmse, uniform_weights
 
 NOISE = 0.1
 P0, R1, R2 = 100.0, 0.1, 1.2

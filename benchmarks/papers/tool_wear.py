@@ -8,7 +8,8 @@ from torch import Tensor
 import torch_ekf as ekf
 
 from .. import datasets
-from .common import Plan, Report, free_run, median, number, rmse, summary, uniform_weights
+from ..studies import Plan, Report, median, number, summary
+from .common import free_run, rmse, uniform_weights
 from .wang_huang import PAPER, paper_filter, q_scenario
 
 LAST_TRAINING_CASE = 8

@@ -8,17 +8,8 @@ from torch import Tensor
 
 import torch_ekf as ekf
 
-from .common import (
-    DOUBLE,
-    Plan,
-    Report,
-    Target,
-    free_run,
-    median,
-    median_curve,
-    summary,
-    uniform_weights,
-)
+from ..studies import Plan, Report, Target, median, summary
+from .common import DOUBLE, free_run, median_curve, uniform_weights
 
 PATTERNS = 1000
 PAPER = {"Zero": 4.8, "Constant": 3.9, "Annealed": 3.7, "Q law": 3.2}

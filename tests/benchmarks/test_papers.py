@@ -5,7 +5,7 @@ import math
 import pytest
 
 from benchmarks.papers.__main__ import STUDIES, main
-from benchmarks.papers.common import Target, median
+from benchmarks.studies import Target, median
 
 
 def write_mill(folder):

@@ -1,0 +1,1 @@
+"""Accuracy on measured data and generated plants, beside published results."""
