@@ -22,7 +22,7 @@ def main() -> None:
         "--out", type=Path, default=Path("build/race"), metavar="DIR", help="default: %(default)s"
     )
     parser.add_argument("--seed", type=int, default=0, help="of the initial weights and batches")
-    parser.add_argument("--clock", choices=["wall", "cpu"], default="wall", help="for the figure")
+    parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
     args = parser.parse_args()
     entries = [
         (name, runner)
@@ -54,7 +54,7 @@ def main() -> None:
     curves = [c for c in load_curves(args.out, args.seed) if c.runner in RUNNERS]
     if not curves:
         parser.error(f"nothing was run, and {args.out} holds no curve for seed {args.seed}.")
-    print(report.table(curves))
+    print(report.table(curves, args.clock))
     figure = args.out / f"race.seed{args.seed}.png"
     report.plot(curves, figure, args.clock)
     print(f"Wrote {figure}", file=sys.stderr)

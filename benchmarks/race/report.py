@@ -15,32 +15,30 @@ _HEADER = (
     "Task",
     "Runner",
     "Final test RMSE",
-    "Ran for (s, wall / CPU)",
-    "Compiling (s)",
-    "Reached the best peer's final error (s, wall / CPU)",
+    "Ran for (s)",
+    "Good enough after (s)",
+    "Best peer's final error after (s)",
     "Passes by then",
 )
 
 
-def table(curves: list[Curve]) -> str:
+def table(curves: list[Curve], clock: str) -> str:
     """Markdown. An error counts as reached at the first snapshot that is at or below it."""
     rows = [_HEADER, ("---",) * len(_HEADER)]
     for name, entrants in _by_task(curves).items():
         course, target = COURSES[name], _best_peer_error(entrants)
         for curve in entrants:
-            reached = ("-", "-")
-            if target is not None:
-                i = curve.first_at(target)
-                reached = ("never", "-") if i is None else (_times(curve, i), _n(curve.passes[i]))
-            final = f"{curve.final:.4g} {course.unit}".strip()
+            seconds, final = getattr(curve, clock), f"{curve.final:.4g} {course.unit}".strip()
+            compiling = f", {_n(curve.compile_seconds)} compiling" if curve.compile_seconds else ""
             rows.append(
                 (
                     course.title,
                     RUNNERS[curve.runner].label,
                     final if math.isfinite(curve.final) else "diverged",
-                    _times(curve, -1),
-                    _n(curve.compile_seconds),
-                    *reached,
+                    _n(seconds[-1]) + compiling,
+                    _reached(curve, course.good_enough, seconds),
+                    _reached(curve, target, seconds),
+                    _reached(curve, target, curve.passes),
                 )
             )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
@@ -99,8 +97,9 @@ def _best_peer_error(curves: list[Curve]) -> float | None:
     return min(filter(math.isfinite, finals), default=None)
 
 
-def _times(curve: Curve, index: int) -> str:
-    return f"{_n(curve.wall[index])} / {_n(curve.cpu[index])}"
+def _reached(curve: Curve, error: float | None, spent: list[float]) -> str:
+    index = None if error is None else curve.first_at(error)
+    return "-" if index is None else _n(spent[index])
 
 
 def _n(value: float) -> str:

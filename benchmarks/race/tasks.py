@@ -33,12 +33,13 @@ class Course:
     recurrent: bool
     budget: float
     unit: str
+    good_enough: float  # a second finishing line, which more of the runners cross
 
 
 COURSES = {
-    "silverbox": Course("Silverbox, multisine", lambda: StateSpace(1, 2, 1, 10), True, 300.0, "mV"),
+    "silverbox": Course("Silverbox, multisine", lambda: StateSpace(1, 2, 1, 10), True, 300.0, "mV", 0.28),
     "wiener_hammerstein": Course(
-        "Wiener-Hammerstein", lambda: StateSpace(1, 6, 1, 12), True, 300.0, "mV"
+        "Wiener-Hammerstein", lambda: StateSpace(1, 6, 1, 12), True, 300.0, "mV", 0.42
     ),
     "kin8nm": Course(
         "kin8nm, split 0",
@@ -46,6 +47,7 @@ COURSES = {
         False,
         60.0,
         "",
+        0.072,
     ),
 }
 

@@ -25,4 +25,5 @@ RUNNERS = {
     "lbfgs": Runner("torch.optim.LBFGS", "lbfgs"),
     "lm": Runner("torch-levenberg-marquardt", "levenberg_marquardt"),
     "jax-sysid": Runner("jax-sysid", "sysid", recurrent_only=True),
+    "ekf": Runner("torch-ekf", "kalman", peer=False),
 }
