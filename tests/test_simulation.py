@@ -19,7 +19,8 @@ def test_it_is_the_modules_own_free_run(name, frozen):
     net, u = MODELS[name]().double().requires_grad_(not frozen), torch.randn(40, 2).double()
     simulated = ekf.simulate(net, u.numpy())
     torch.testing.assert_close(simulated, net(u[None])[0][0], atol=1e-12, rtol=0)
-    assert net.training and not simulated.requires_grad
+    assert net.training
+    assert not simulated.requires_grad
 
 
 @pytest.mark.parametrize("hooked", [False, True])

@@ -37,7 +37,9 @@ class Course:
 
 
 COURSES = {
-    "silverbox": Course("Silverbox, multisine", lambda: StateSpace(1, 2, 1, 10), True, 300.0, "mV", 0.28),
+    "silverbox": Course(
+        "Silverbox, multisine", lambda: StateSpace(1, 2, 1, 10), True, 300.0, "mV", 0.28
+    ),
     "wiener_hammerstein": Course(
         "Wiener-Hammerstein", lambda: StateSpace(1, 6, 1, 12), True, 300.0, "mV", 0.42
     ),

@@ -21,7 +21,7 @@ def tables(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables = {}
     for name, steps in ("train", 1500), ("test", 200):
-        u, y = ekf.data.coupled_plant(steps + 100, dtype=torch.float64)
+        u, y = ekf.data.coupled_plant(steps + 100, noise=0.01, dtype=torch.float64)
         values = torch.cat([u, y], 1)[100:].numpy() * [1e3, 1, 1e-6, 50] + [5e4, 0, 0, 300]
         tables[name] = pd.DataFrame(values, columns=["u", "w", "a", "b"]).assign(flat=0.1)
     write(tables)

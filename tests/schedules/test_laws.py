@@ -56,9 +56,7 @@ def test_innovation_r_keeps_its_floor(backend):
 @pytest.mark.parametrize("horizon", [None, 6])
 def test_error_scaled_q(horizon, backend):
     law = laws.error_scaled(0.01, ekf.InnovationR().decay, horizon)
-    model, opt, oracle = pair(
-        "dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01)
-    )
+    model, opt, oracle = pair("dense", backend, {"q": law}, q=ekf.ErrorScaledQ(0.01))
     opt.set_horizon(horizon)
     follow(model, opt, oracle, weighted(batches(15, [4, 1, 3])))
     assert opt.stats.q < 0.009 * 3  # the ratio has left its cap
