@@ -1,4 +1,4 @@
-"""The peers' settings: what was tried, how it scored, and so what the race uses.
+"""Each runner's settings: what was tried, how it scored, and so what the race uses.
 
 `python -m benchmarks.race.tune` repeats the search. A trial trains from seed 0 on the first 80% of
 the training data, and is scored on the rest; no test data is involved. Trials are far shorter than
@@ -62,6 +62,16 @@ SEARCHES = {
             ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 0.2713),
         ],
     ),
+    ("silverbox", "ekf"): Search(
+        30,
+        {},
+        [
+            ({"steps": 4000, "runs": 4, "batch": 32}, 0.2163),
+            ({"steps": 1500, "runs": 4, "batch": 64}, 0.2103),
+            ({"steps": 1000, "runs": 5, "batch": 32, "trajectory": 250}, 0.2109),
+            ({"steps": 10_000, "runs": 3, "batch": 16}, 0.2116),
+        ],
+    ),
     ("wiener_hammerstein", "adam"): Search(
         15,
         {"washout": 100, "length": 60},
@@ -102,6 +112,16 @@ SEARCHES = {
             ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 5.479),
         ],
     ),
+    ("wiener_hammerstein", "ekf"): Search(
+        60,
+        {},
+        [
+            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150}, 0.286),
+            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150, "q": 3e-8}, 0.3342),
+            ({"steps": 3000, "runs": 4, "batch": 32, "trajectory": 250}, 0.3175),
+            ({"steps": 9000, "runs": 3, "batch": 16, "trajectory": 250}, 0.3112),
+        ],
+    ),
     ("kin8nm", "adam"): Search(
         7,
         {},
@@ -130,6 +150,16 @@ SEARCHES = {
             ({"lr": 0.3, "batch": 10_000}, 0.06864),
             ({"lr": 0.3, "batch": 2_000}, 0.0673),
             ({"lr": 0.05, "batch": 2_000}, 0.07044),
+        ],
+    ),
+    ("kin8nm", "ekf"): Search(
+        15,
+        {"runs": 3},
+        [
+            ({"steps": 800, "batch": 16}, 0.0683),
+            ({"steps": 450, "batch": 32}, 0.0694),
+            ({"steps": 450, "batch": 32, "q": 3e-5}, 0.0688),
+            ({"steps": 230, "batch": 64}, 0.069),
         ],
     ),
 }

@@ -1,0 +1,66 @@
+"""The accuracy benchmark and the race, at a tiny size and on generated files."""
+
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torch_ekf as ekf
+from benchmarks.accuracy import recipes
+from benchmarks.accuracy.__main__ import STUDIES, main
+from benchmarks.race import __main__ as race
+from benchmarks.race.curves import load_curves
+
+RECORDS = {
+    "silverbox": ["test_multisine", "test_arrow_full", "test_arrow_no_extrapolation"],
+    "wiener_hammerstein": ["test"],
+    "cascaded_tanks": ["test"],
+}
+
+
+@pytest.fixture
+def data(tmp_path):
+    def write(name, header, table):
+        np.savetxt(tmp_path / f"{name}.csv", table, delimiter=",", header=header, comments="")
+
+    for name, tests in RECORDS.items():
+        for part in ["train", *tests]:
+            record = ekf.data.nonlinear_plant(400 if part == "train" else 80, noise=0.01)
+            write(f"{name}_{part}", "u,y", np.hstack(record))
+    x = np.random.default_rng(0).normal(size=(200, 9))
+    for name in "kin8nm", "concrete":
+        write(f"uci_{name}", "x1,x2,x3,x4,x5,x6,x7,x8,y", np.c_[x[:, :8], x[:, :2].sum(1)])
+        write(f"uci_{name}_test_rows", "split,row", [[0, row] for row in range(20)])
+    for part in "train", "test":
+        write(f"gas_turbine_{part}", "AT,AP,AH,AFDP,GTEP,TIT,TAT,TEY,CDP,NOX", np.c_[x, x[:, 0]])
+    return tmp_path
+
+
+def test_every_study_runs_and_reports(data, capsys):
+    main(["--data", str(data), "--plots", str(data), "--scale", "0.002", "--seeds", "1"])
+    sections = dict(part.split("\n", 1) for part in capsys.readouterr().out.split("## ")[1:])
+    assert list(sections) == [*STUDIES, "Targets"]
+    for text in sections.values():
+        assert "| --- |" in text
+        assert not {"nan", "inf"} & set(text.split())
+
+
+def test_the_race_scores_each_runner_and_draws(data, capsys, monkeypatch):
+    runners = ["adam", "lbfgs", "ekf"]
+    options = f"--tasks silverbox kin8nm --budget 0.3 --runners {' '.join(runners)}".split()
+    monkeypatch.setattr(sys, "argv", ["race", "--data", str(data), "--out", str(data), *options])
+    monkeypatch.setattr(race, "prepare_process", lambda: None)  # it would pin the tests to a core
+    race.main()
+    curves = load_curves(data, seed=0)
+    assert sorted(curve.runner for curve in curves) == sorted(2 * runners)
+    assert all(curve.final < 0.5 for curve in curves if curve.task == "kin8nm")
+    assert len(capsys.readouterr().out.splitlines()) == 2 + len(curves)
+    assert (data / "race.seed0.png").exists()
+
+
+def test_the_manual_shows_the_recipes_that_are_measured():
+    page = (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    shown = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
+    assert Path(recipes.__file__).read_text(encoding="utf-8").endswith(shown)
