@@ -38,7 +38,11 @@ class StateSpace(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw new weights: 0.5 I on the state, plus uniform noise that is smallest on V."""
+        """Draw new weights: stable poles from 0.95 down to 0.5, and noise that is smallest on V.
+
+        The first states are slow. From fast ones, a plant that is sampled fast gets modelled by
+        the small difference of two states, which the tanh units cannot resolve.
+        """
         direct = self.states + self.inputs
         bound = (direct + 1) ** -0.5
         nonlinear_bound = 0.1 * self.hidden.out_features**-0.5
@@ -47,7 +51,11 @@ class StateSpace(nn.Module):
         self.output.weight[:, :direct].uniform_(-0.3 * bound, 0.3 * bound)
         self.output.weight[:, direct:].uniform_(-nonlinear_bound, nonlinear_bound)
         self.output.bias.uniform_(-0.3 * bound, 0.3 * bound)
-        self.output.weight.diagonal()[: self.states] += 0.5
+        weight, bias = self.output.weight[: self.states], self.output.bias[: self.states]
+        pace = bias.new_tensor([min(1.0, 0.1 * 1.5 ** min(i, 6)) for i in range(self.states)])
+        weight *= pace[:, None]
+        bias *= pace
+        weight.diagonal().add_(1 - 0.5 * pace)
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         state = starting_state(x, state, self.inputs, self.states)
