@@ -26,100 +26,101 @@ SEARCHES = {
         15,
         {"washout": 200, "length": 100, "batch": 64},
         [
-            ({"lr": 3e-3}, 23.06),
-            ({"lr": 1e-2}, 18.6),
-            ({"lr": 3e-2}, 4.11),
-            # 0.1 scores 3.291 in a trial, but diverges in a run of the race's length.
+            ({"lr": 0.003}, 42.87),
+            ({"lr": 0.01}, 12.14),
+            ({"lr": 0.03}, 5.01),
+            # Higher rates do well in a trial, but can diverge in a run of the race's length.
         ],
     ),
     ("silverbox", "lbfgs"): Search(
         18,
         {"washout": 200},
         [
-            ({"history": 20, "length": 100}, 1.291),
-            ({"history": 100, "length": 100}, 1.526),
-            ({"history": 100, "length": 50}, 3.952),
+            ({"history": 20, "length": 100}, 3.085),
+            ({"history": 100, "length": 100}, 4.182),
+            ({"history": 100, "length": 50}, 4.366),
         ],
     ),
     ("silverbox", "lm"): Search(
-        15,
+        40,
         {"washout": 220},
         [
-            ({"lr": 1.0, "batch": 64, "length": 16}, 0.2306),
-            ({"lr": 1.0, "batch": 256, "length": 4}, 0.2517),
-            ({"lr": 1.0, "batch": 256, "length": 16}, 0.5298),
-            ({"lr": 0.5, "batch": 256, "length": 4}, 0.2078),
-            ({"lr": 1.0, "batch": 256, "length": 4, "dtype": "float32"}, 0.2762),
+            ({"lr": 1.0, "batch": 64, "length": 16}, 0.3438),
+            ({"lr": 1.0, "batch": 256, "length": 4}, 0.6038),
+            ({"lr": 1.0, "batch": 256, "length": 16}, 24.9),
+            ({"lr": 0.5, "batch": 256, "length": 4}, 0.2801),
+            ({"lr": 1.0, "batch": 256, "length": 4, "dtype": "float32"}, 0.2722),
         ],
     ),
     ("silverbox", "jax-sysid"): Search(
         25,
         {},
         [
-            ({"adam_epochs": 0, "memory": 10}, 0.4546),
-            ({"adam_epochs": 0, "memory": 100}, 0.2506),
-            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 0.224),
-            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 0.2713),
+            ({"adam_epochs": 0, "memory": 10}, 0.5062),
+            ({"adam_epochs": 0, "memory": 100}, 0.2685),
+            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 0.2317),
+            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 0.2533),
         ],
     ),
     ("silverbox", "ekf"): Search(
         30,
         {},
         [
-            ({"steps": 4000, "runs": 4, "batch": 32}, 0.2163),
-            ({"steps": 1500, "runs": 4, "batch": 64}, 0.2103),
-            ({"steps": 1000, "runs": 5, "batch": 32, "trajectory": 250}, 0.2109),
-            ({"steps": 10_000, "runs": 3, "batch": 16}, 0.2116),
+            ({"steps": 4000, "runs": 4, "batch": 32}, 0.2153),
+            ({"steps": 1500, "runs": 4, "batch": 64}, 0.2095),
+            ({"steps": 1000, "runs": 5, "batch": 32, "trajectory": 250}, 0.2134),
+            ({"steps": 10_000, "runs": 3, "batch": 16}, 0.2172),
         ],
     ),
     ("wiener_hammerstein", "adam"): Search(
         15,
         {"washout": 100, "length": 60},
         [
-            ({"lr": 3e-3, "batch": 128}, 33.73),
-            ({"lr": 1e-2, "batch": 128}, 22.95),
-            ({"lr": 3e-2, "batch": 128}, 23.05),
-            ({"lr": 1e-2, "batch": 32}, 25.16),
+            ({"lr": 0.003, "batch": 128}, 22.92),
+            ({"lr": 0.01, "batch": 128}, 18.78),
+            ({"lr": 0.03, "batch": 128}, 18.35),
+            ({"lr": 0.01, "batch": 32}, 20.6),
         ],
     ),
     ("wiener_hammerstein", "lbfgs"): Search(
         18,
         {"washout": 100},
         [
-            ({"history": 20, "length": 100}, 23.48),
-            ({"history": 100, "length": 100}, 23.69),
-            ({"history": 100, "length": 100, "dtype": "float32"}, 22.84),
+            ({"history": 20, "length": 100}, 31.04),
+            ({"history": 100, "length": 100}, 31.28),
+            ({"history": 100, "length": 100, "dtype": "float32"}, 22.17),
         ],
     ),
     ("wiener_hammerstein", "lm"): Search(
         25,
         {"washout": 100},
         [
-            ({"lr": 1.0, "batch": 128, "length": 8}, 0.5347),
-            ({"lr": 1.0, "batch": 512, "length": 2}, 4.206),
-            ({"lr": 1.0, "batch": 256, "length": 8}, 2.158),
-            ({"lr": 0.5, "batch": 128, "length": 8}, 1.671),
-            ({"lr": 1.0, "batch": 256, "length": 8, "dtype": "float32"}, 1.276),
+            ({"lr": 1.0, "batch": 128, "length": 8}, 0.3751),
+            ({"lr": 1.0, "batch": 512, "length": 2}, 1.887),
+            ({"lr": 1.0, "batch": 256, "length": 8}, 0.9573),
+            ({"lr": 0.5, "batch": 128, "length": 8}, 2.771),
+            ({"lr": 1.0, "batch": 256, "length": 8, "dtype": "float32"}, 0.9378),
         ],
     ),
     ("wiener_hammerstein", "jax-sysid"): Search(
         25,
         {},
         [
-            ({"adam_epochs": 0, "memory": 100}, 18.84),
-            ({"adam_epochs": 0, "memory": 10, "samples": 20_000}, 5.807),
-            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 6.14),
-            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 5.479),
+            ({"adam_epochs": 0, "memory": 100}, 21.59),
+            ({"adam_epochs": 0, "memory": 10, "samples": 20_000}, 10.02),
+            ({"adam_epochs": 0, "memory": 100, "samples": 20_000}, 5.826),
+            ({"adam_epochs": 200, "memory": 100, "samples": 20_000}, 3.19),
         ],
     ),
     ("wiener_hammerstein", "ekf"): Search(
         60,
         {},
         [
-            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150}, 0.286),
-            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150, "q": 3e-8}, 0.3342),
-            ({"steps": 3000, "runs": 4, "batch": 32, "trajectory": 250}, 0.3175),
-            ({"steps": 9000, "runs": 3, "batch": 16, "trajectory": 250}, 0.3112),
+            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150}, 0.3624),
+            ({"steps": 1500, "runs": 4, "batch": 64, "trajectory": 150, "q": 3e-08}, 0.3079),
+            ({"steps": 3000, "runs": 4, "batch": 32, "trajectory": 150, "q": 1e-07}, 0.3245),
+            ({"steps": 3000, "runs": 4, "batch": 32, "trajectory": 250}, 0.2647),
+            ({"steps": 9000, "runs": 3, "batch": 16, "trajectory": 250}, 0.3053),
         ],
     ),
     ("kin8nm", "adam"): Search(
@@ -166,3 +167,6 @@ SEARCHES = {
 
 # Keyword arguments of each runner's `run`, by (task, runner).
 CHOSEN = {entry: search.best() for entry, search in SEARCHES.items()}
+for (_, runner), settings in CHOSEN.items():
+    if runner == "ekf":  # the race has room for two more doublings than a trial
+        settings["runs"] += 2
