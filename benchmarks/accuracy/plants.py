@@ -19,10 +19,12 @@ class Case(NamedTuple):
     samples: int
     states: int
     steps: int
+    slow: bool = False
 
 
 CASES = {
     "integrating": Case(ekf.data.motor_plant, 10_000, 2, 10_000),
+    "integrating, slow=True": Case(ekf.data.motor_plant, 10_000, 2, 10_000, slow=True),
     "lightly damped": Case(ekf.data.resonant_plant, 4000, 2, 5000),
     "delayed": Case(ekf.data.delayed_plant, 4000, 10, 5000),
     "two outputs": Case(ekf.data.coupled_plant, 4000, 2, 5000),
@@ -36,7 +38,7 @@ def relative_error(case: Case, seed: int) -> float:
     (u, y), (u_test, y_test) = case.plant(case.samples), case.plant(_TEST_SAMPLES)
     u_test, y_test = (u_test - u.mean(0)) / u.std(0), (y_test - y.mean(0)) / y.std(0)
     u, y = (u - u.mean(0)) / u.std(0), (y - y.mean(0)) / y.std(0)
-    net = ekf.nn.StateSpace(u.shape[1], case.states, y.shape[1], 8)
+    net = ekf.nn.StateSpace(u.shape[1], case.states, y.shape[1], 8, slow=case.slow)
     noisy = y + _NOISE * torch.randn_like(y)
     ekf.fit(ekf.MultistreamEKF(net), u, noisy, steps=case.steps, progress=False)
     error = ekf.simulate(net, u_test, y_test[:INITIAL_WINDOW]) - y_test
@@ -48,7 +50,7 @@ def study(plan: Plan) -> Report:
     for kind, full in CASES.items():
         case = full._replace(steps=plan.length(full.steps))
         errors = [relative_error(case, seed) for seed in plan.seed_range(10)]
-        rows.append((kind, case.plant.__name__, *case[1:], summary(errors)))
+        rows.append((kind, case.plant.__name__, *case[1:4], summary(errors)))
     header = "Kind", "Generator", "Samples", "States", "Steps", "Relative free-run RMSE"
     report.table("Generated plants: median (range) over seeds.", header, rows)
     return report

@@ -20,6 +20,9 @@ class StateSpace(nn.Module):
         states: Width of $x$: the order of the plant, or a little more.
         outputs: Width of $y$.
         hidden: Number of tanh units.
+        slow: Starts the poles at 0.95, 0.925, ... instead of 0.5, for a plant that is sampled far
+            faster than it moves. From fast poles, its velocity ends up as the small difference of
+            two states, which the tanh units cannot resolve.
 
     Example:
         >>> net = ekf.nn.StateSpace(inputs=1, states=2, outputs=1, hidden=10)
@@ -28,21 +31,20 @@ class StateSpace(nn.Module):
         (torch.Size([4, 50, 1]), torch.Size([4, 2]))
     """
 
-    def __init__(self, inputs: int, states: int, outputs: int, hidden: int) -> None:
+    def __init__(
+        self, inputs: int, states: int, outputs: int, hidden: int, *, slow: bool = False
+    ) -> None:
         super().__init__()
         check_sizes(inputs=inputs, states=states, outputs=outputs, hidden=hidden)
         self.inputs, self.states, self.outputs = inputs, states, outputs
+        self.slow = slow
         self.hidden = nn.Linear(states + inputs, hidden)
         self.output = nn.Linear(states + inputs + hidden, states + outputs)
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw new weights: stable poles from 0.95 down to 0.5, and noise that is smallest on V.
-
-        The first states are slow. From fast ones, a plant that is sampled fast gets modelled by
-        the small difference of two states, which the tanh units cannot resolve.
-        """
+        """Draw new weights: 0.5 I on the state, plus uniform noise that is smallest on V."""
         direct = self.states + self.inputs
         bound = (direct + 1) ** -0.5
         nonlinear_bound = 0.1 * self.hidden.out_features**-0.5
@@ -52,7 +54,8 @@ class StateSpace(nn.Module):
         self.output.weight[:, direct:].uniform_(-nonlinear_bound, nonlinear_bound)
         self.output.bias.uniform_(-0.3 * bound, 0.3 * bound)
         weight, bias = self.output.weight[: self.states], self.output.bias[: self.states]
-        pace = bias.new_tensor([min(1.0, 0.1 * 1.5 ** min(i, 6)) for i in range(self.states)])
+        paces = [min(1.0, 0.1 * 1.5 ** min(i, 6)) if self.slow else 1.0 for i in range(self.states)]
+        pace = bias.new_tensor(paces)
         weight *= pace[:, None]
         bias *= pace
         weight.diagonal().add_(1 - 0.5 * pace)
