@@ -36,7 +36,7 @@ def test_the_first_targets_set_the_state(hooked):
 @pytest.mark.parametrize(
     ("inputs", "first", "message"),
     [
-        (torch.zeros(9), None, "shaped .time, features"),
+        (torch.zeros(9), None, "shaped .time, 2"),
         (torch.zeros(0, 2), None, "shaped .time, features"),
         (torch.zeros(1, 9, 2), None, "shaped .time, 2"),
         (torch.zeros(9, 3), None, "shaped .time, 2"),

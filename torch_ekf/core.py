@@ -6,6 +6,7 @@ proxy. So the optimizer assigns nothing: it asks its `Core`.
 
 import math
 import weakref
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from .covariance.choose import make_covariance
 from .covariance.sharded import Sharded
 from .filter import Filter, Outcome, Source
 from .jacobian import network
+from .jacobian.traces import evaluating
 from .layout import Groups, Layout, signatures
 from .rows import Implicit, Rows, as_tensors, matrix, stack
 from .schedules.base import RSchedule
@@ -172,6 +174,12 @@ class Core:
         if type(self.filter.covariance) is Sharded:
             self.filter.covariance.publish()
         return outcome
+
+    def predicting(self) -> AbstractContextManager[None]:
+        """Dropout and BatchNorm must neither draw nor learn. A known network has neither."""
+        if self.model is None or (self.sources and self.sources.network):
+            return nullcontext()
+        return evaluating(self.model, derivatives=True)
 
     def plan(self, groups: Groups) -> tuple[list[Source], float]:
         return self.q_sources(groups), common_lr(groups)

@@ -10,9 +10,10 @@ from . import _checks
 from ._arrays import full_precision
 from .covariance import tall
 from .covariance.dense import Dense
-from .jacobian import graph
+from .jacobian import graph, network
 from .jacobian import inputs as data
 from .jacobian.cells import StateShape
+from .jacobian.traces import evaluating
 from .layout import default_dtype
 
 Run = Callable[[Tensor, int], Tensor]
@@ -30,7 +31,7 @@ def estimate_state(
     $$x \leftarrow K (y - h(x) + H x), \qquad K = p_0 H^\top (p_0 H H^\top + R)^{-1}$$
 
     where $h$ is the free run, $H$ its Jacobian and R the mean squared error so far. A round
-    costs a few runs of the samples; there are at most 40.
+    costs a few runs of the samples, in evaluation mode; there are at most 40.
 
     Args:
         model: Any module with `forward(x, state=None) -> (y, state)`.
@@ -51,8 +52,8 @@ def estimate_state(
     """
     p0 = _checks.number("p0", p0)
     weight = next(model.parameters(), torch.empty(0))
-    with torch.inference_mode(False), full_precision(weight):
-        u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
+    with torch.inference_mode(False), full_precision(weight), evaluating(model, derivatives=True):
+        u = model_inputs(model, inputs)
         y = data.tensor(targets, "targets", weight.device, default_dtype(weight.device))
         if u.ndim == 1 + u.is_floating_point():
             u, y = u[None], y[None]
@@ -64,6 +65,7 @@ def estimate_state(
         if not u.isfinite().all():
             raise ValueError("inputs holds NaN or infinity. Fill the gaps, or start after them.")
         shape = StateShape(model, u[0, 0])
+        y = y[..., None] if y.ndim == 2 and shape.output_shape == (1,) else y
         if y.shape[2:] != shape.output_shape:
             raise ValueError(
                 f"The model's outputs are shaped {shape.output_shape} at each time step but the "
@@ -72,6 +74,15 @@ def estimate_state(
         y = y.to(default_dtype(y.device))
         states = [_one_state(model, shape, *record, p0) for record in zip(u, y, strict=True)]
         return shape.unflatten(torch.stack(states))
+
+
+def model_inputs(model: nn.Module, inputs: Any) -> Tensor:
+    """A plain series is one feature. Integers are labels, unless the model takes none."""
+    weight = next(model.parameters(), torch.empty(0))
+    u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
+    if not u.is_floating_point() and network.stages_of(model):
+        u = u.to(weight.dtype)
+    return u[:, None] if u.ndim == 1 and u.is_floating_point() else u
 
 
 def _one_state(model: nn.Module, shape: StateShape, u: Tensor, y: Tensor, p0: float) -> Tensor:

@@ -186,8 +186,8 @@ class Filter:
         """The P to write to, its correction, and whether P needed repair."""
         H, error, HP = step._rows.jacobian, step._rows.innovation.reshape(-1), step._HP
         if self.settings.weight_decay:
-            strength = self.settings.weight_decay * step.samples
-            H, error, noise = with_prior(H, error, noise, weights.read(error), self.index, strength)
+            prior = self.index, len(step.error), self.settings.weight_decay * step.samples
+            H, error, noise = with_prior(H, error, noise, weights.read(error), *prior)
             HP = None
         if self.settings.shuffle:  # seeded by the step, so that resuming and other ranks agree
             order = torch.randperm(len(error), generator=torch.Generator().manual_seed(self.index))

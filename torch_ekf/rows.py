@@ -123,20 +123,22 @@ def scale_rows(H: Tensor, scale: Tensor) -> Tensor:
 
 
 def with_prior(
-    H: Array, error: Array, noise: Array, w: Array, turn: int, strength: Any
+    H: Array, error: Array, noise: Array, w: Array, turn: int, count: int, strength: Any
 ) -> tuple[Array, Array, Array]:
-    """Add a row that measures one weight as 0, the next weight at each turn.
+    """Add `count` rows that each measure one weight as 0: the next weights at each turn.
 
     On average that adds `strength` to every weight's precision each step, so unlike p0 it does
     not fade under Q.
     """
-    xp, place = namespace(error), turn % len(w)
-    root = like((strength * len(w)) ** 0.5, error)
-    row = xp.zeros_like(H[:1])
-    row[0, place] = root
-    pull = -root * w[place : place + 1]
+    xp, count = namespace(error), min(count, len(w))
+    order = np.arange(count) if xp is np else torch.arange(count, device=w.device)
+    places = (order + turn * count) % len(w)
+    root = like((strength * len(w) / count) ** 0.5, error)
+    rows = xp.zeros_like(H[:count])
+    rows[order, places] = root
+    pull = -root * w[places]
     join = xp.concatenate
-    return join([H, row]), join([error, pull]), join([noise, xp.ones_like(pull)])
+    return join([H, rows]), join([error, pull]), join([noise, xp.ones_like(pull)])
 
 
 def as_one_row(rows: Screened) -> Screened:

@@ -1,16 +1,16 @@
 """The free run of a recurrent model over a record."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .estimation import STATE_VARIANCE, estimate_state, most_likely_state
+from .estimation import STATE_VARIANCE, estimate_state, model_inputs, most_likely_state
 from .jacobian import inputs as data
 from .jacobian import network
+from .jacobian.cells import StateShape
 from .jacobian.compiled import Compiled
+from .jacobian.traces import evaluating
 
 _NUDGE = 1e-6
 
@@ -25,7 +25,7 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
 
     Args:
         model: Any module with `forward(x, state=None) -> (y, state)`.
-        inputs: `(time, inputs)`.
+        inputs: `(time, inputs)`, or a plain series.
         first_targets: The first few measured outputs, `(samples, outputs)`. They set $x_0$, as in
             `estimate_state`. Without them, the model starts from its own initial state.
 
@@ -39,7 +39,7 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
         True
     """
     weight = next(model.parameters(), torch.empty(0))
-    u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
+    u = model_inputs(model, inputs)
     if u.ndim < 1 + u.is_floating_point() or not len(u):
         raise ValueError(
             f"inputs must be one record shaped (time, features), got {tuple(u.shape)}."
@@ -59,26 +59,18 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
         raise ValueError(
             f"inputs must be one record shaped (time, {described.inputs}), got {tuple(u.shape)}."
         )
+    if compiled is None:
+        StateShape(model, u[0])  # refuses a model that is not recurrent
     with evaluating(model):
         output = free_run(model, compiled, u, first)
     return output.to(weight.dtype)
 
 
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        model.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
-
-
 def free_run(model: Any, compiled: Compiled | None, u: Tensor, first: Tensor | None) -> Tensor:
     """The outputs for a (time, inputs) record, from the state that explains its `first` targets."""
     first = first if first is not None and len(first) else None
+    if compiled is not None and first is not None and first.ndim == 1:
+        first = first[:, None]
     if (
         compiled is None
         or u.shape[1:] != (compiled.network.inputs,)

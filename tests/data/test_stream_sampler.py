@@ -49,3 +49,10 @@ def test_in_a_data_loader_with_a_generator():
 def test_bad_records(arguments, message):
     with pytest.raises(ValueError, match=message):
         StreamSampler(*arguments)
+
+
+def test_a_scrap_of_a_record_does_not_shrink_the_default_trajectory():
+    us = [ramp(3000), ramp(4, 5000)]
+    with pytest.warns(RuntimeWarning, match="record 1.*trajectory=500"):
+        sampler = StreamSampler(us, us, batches=50)
+    assert all(u.shape[1] == 500 and u.max() < 3000 for u, _ in sampler)

@@ -31,3 +31,12 @@ def test_it_does_not_fade_under_q():
         opt.update(torch.tensor([[1.0, 0.0]]), torch.ones(1, 1))
     assert abs(model.weight[0, 1]) < 1e-3
     assert opt.covariance()[1, 1] < 0.4  # without the prior, Q would have brought it to 5.1
+
+
+def test_a_few_large_batches_shrink_all_weights_alike():
+    x, model = torch.randn(400, 50), nn.Linear(50, 1, bias=False)
+    opt = ekf.GEKF(model, p0=100.0, r=1.0, q=0, weight_decay=1.0)
+    for batch in x.split(40):
+        opt.update(batch, batch.sum(1, keepdim=True))
+    ridge = torch.linalg.solve(x.T @ x + 400 * torch.eye(50), x.T @ x.sum(1))
+    torch.testing.assert_close(model.weight.detach()[0], ridge, atol=1e-3, rtol=0)

@@ -214,7 +214,9 @@ def test_a_changed_setting_or_mode_or_global_hook_is_noticed():
     with nn.modules.module.register_module_forward_hook(lambda module, inputs, y: 2 * y):
         check("torch")
     model.train()
-    check("torch")
+    expected = call(model, x).square().mean()
+    torch.manual_seed(1)
+    torch.testing.assert_close(opt.update(x, torch.zeros(4, 2)), expected)
 
 
 def test_insisting_on_a_kernel_is_refused_once_there_is_none():

@@ -110,7 +110,8 @@ def test_records_of_unequal_length_and_plain_series():
     records = [ekf.data.nonlinear_plant(length) for length in (700, 300, 12)]
     us, ys = ([part[:, 0].numpy() for part in parts] for parts in zip(*records, strict=True))
     opt = ekf.MultistreamEKF(ekf.nn.StateSpace(1, 2, 1, 6))
-    history = fit(opt, us, ys, steps=1500)
+    with pytest.warns(RuntimeWarning, match="record 2"):
+        history = fit(opt, us, ys, steps=1500)
     assert history.loss[-1] < 0.05 * history.loss[0]
     assert opt.stats.skipped == 0
 
@@ -184,3 +185,54 @@ def test_the_bar_shows_unless_hidden_and_the_history_plots(capsys, tmp_path):
     ax = history.plot(tmp_path / "curves.png")
     assert [list(line.get_ydata()) for line in ax.lines] == [history.loss, history.validation]
     assert (tmp_path / "curves.png").stat().st_size > 1000
+
+
+def test_a_callback_may_answer_with_a_numpy_boolean():
+    history = fit(ekf.GEKF(mlp()), *rows(), steps=500, callback=lambda h: np.mean(h.loss) < 9)
+    assert history.steps == [10]
+
+
+def test_stats_describe_a_real_step_after_the_best_weights_are_restored():
+    opt = ekf.GEKF(mlp())
+    fit(opt, *rows(noise=0.1), epochs=2, validation=0.2)
+    assert min(opt.stats.nis, opt.stats.r, opt.stats.gain_norm) > 0
+
+
+def test_batch_norm_never_gets_a_lone_last_row():
+    model = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Linear(3, 1))
+    assert fit(ekf.GEKF(model), *rows(41), steps=25).steps[-1] == 25
+
+
+def test_integer_inputs_are_validated_as_they_are_trained():
+    x = torch.randint(-3, 4, (100, 2))
+    history = fit(ekf.GEKF(nn.Linear(2, 1)), x, x[:, :1].float(), epochs=2, validation=0.2)
+    assert min(history.validation) < 0.01
+
+
+def test_many_short_records_count_beside_a_long_one():
+    def trained(sign):
+        torch.manual_seed(0)
+        records = [ekf.data.nonlinear_plant(length) for length in (1000, *[60] * 10)]
+        us, (first, *rest) = zip(*records, strict=True)
+        net = ekf.nn.RMLP("1-3R-1")
+        fit(ekf.MultistreamEKF(net), us, [first, *(sign * y for y in rest)], steps=100)
+        return weights(net)
+
+    assert (trained(1) - trained(-1)).norm() > 0.1
+
+
+def test_a_record_that_cannot_be_learned_from_is_named():
+    us = [torch.randn(length, 1) for length in (1000, 8)]
+    with pytest.warns(RuntimeWarning, match="1 of the 2 records.*record 1.*priming=48"):
+        fit(ekf.MultistreamEKF(ekf.nn.RMLP("1-3R-1")), us, us, steps=5, trajectory=240)
+
+
+def test_validation_leaves_out_a_gap_in_the_inputs():
+    def best(gap):
+        torch.manual_seed(0)
+        u, y = ekf.data.nonlinear_plant(2000, noise=0.02)
+        u[1700 : 1700 + gap] = torch.nan
+        opt = ekf.MultistreamEKF(ekf.nn.RMLP("1-6R-1"))
+        return min(fit(opt, u, y, steps=1000, validation=0.2).validation)
+
+    assert best(gap=80) < 2 * best(gap=0)

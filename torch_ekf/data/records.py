@@ -1,10 +1,15 @@
 """Recorded sequences, in whatever form the user has them, as a list of tensors."""
 
+import warnings
+from itertools import accumulate
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..jacobian import inputs as data
+
+_NEGLIGIBLE, _RECOVERY = 0.05, 50
 
 
 class Record(NamedTuple):
@@ -52,3 +57,36 @@ def as_records(inputs: Any, targets: Any, weight: Any = None) -> list[Record]:
                 "Every record must have the same columns."
             )
     return records
+
+
+def shortest_that_matters(lengths: list[int]) -> int:
+    """The least length, if the shortest records are set aside while they hold little data."""
+    ordered, spare = sorted(lengths), _NEGLIGIBLE * sum(lengths)
+    return next(n for n, total in zip(ordered, accumulate(ordered), strict=True) if total > spare)
+
+
+def warn_unused(lengths: list[int], least: int, reason: str) -> None:
+    if unused := [index for index, length in enumerate(lengths) if length < least]:
+        warnings.warn(
+            f"Nothing is learned from {len(unused)} of the {len(lengths)} records (the first is "
+            f"record {unused[0]}): they are {reason}. Lower that, or leave them out.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def without_gaps(inputs: Tensor, weight: Tensor | None) -> Tensor | None:
+    """Weights for scoring a free run of (records, time, ...) inputs, in which some may be missing.
+
+    A gap is left out, and so is the state's recovery from it, unless little would remain.
+    """
+    missing = ~inputs.isfinite().reshape(*inputs.shape[:2], -1).all(2)
+    if not missing.any():
+        return weight
+    padded = torch.nn.functional.pad(missing, (_RECOVERY, 0))
+    spoiled = padded.unfold(1, _RECOVERY + 1, 1).any(2)
+    kept = ~(spoiled if spoiled.float().mean() < 0.5 else missing)
+    if weight is None:
+        return kept.float()
+    weight = weight[:, None] if weight.ndim == 1 else weight
+    return weight * kept.to(weight.device).view(*kept.shape, *[1] * (weight.ndim - 2))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
 from .. import _checks, distributed
-from .records import Record, as_records
+from .records import Record, as_records, shortest_that_matters, warn_unused
 
 
 class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
@@ -24,6 +24,8 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
         targets: The same, with the same lengths.
         streams: Stretches in a batch.
         trajectory: Their length. The default is a quarter of the typical record, and at most 500.
+            It shrinks to fit short records, unless they hold under 5% of the samples: those are
+            left out, with a warning.
         batches: Batches in one pass. The default covers the data once.
         generator: The source of the starts. The default is torch's global generator.
 
@@ -48,7 +50,10 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
         lengths = [len(record.inputs) for record in self._records]
         self.streams, self.generator = _checks.integer("streams", streams), generator
         if trajectory is None:
-            trajectory = min(default_trajectory(lengths), *lengths)
+            trajectory = min(default_trajectory(lengths), shortest_that_matters(lengths))
+            warn_unused(lengths, trajectory, f"shorter than trajectory={trajectory}")
+            self._records = [r for r in self._records if len(r.inputs) >= trajectory]
+            lengths = [length for length in lengths if length >= trajectory]
         self.trajectory = _checks.integer("trajectory", trajectory)
         if self.trajectory > min(lengths):
             raise ValueError(

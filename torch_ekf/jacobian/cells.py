@@ -1,11 +1,13 @@
 """Any recurrent module, with its state seen as one (streams, states) tensor."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from .._arrays import has_values
 from ..layout import Layout
 from .functional import Differentiator
 from .traces import without_trace
@@ -74,11 +76,42 @@ def _probe(model: nn.Module, x: Tensor) -> tuple[Tensor, Any]:
     return result[0], result[1]
 
 
+def _check_stepping(model: nn.Module, shape: StateShape, sample: Tensor) -> None:
+    """The filter feeds a model one time step at a time, and differentiates through its state."""
+    x = sample.expand(2, 3, *sample.shape).clone()
+    if x.is_floating_point():
+        x.copy_(torch.arange(x.numel(), device=x.device).view(x.shape).cos())
+    with torch.no_grad():
+        whole, again = (model.eval()(x.clone())[0] for _ in range(2))
+        first, state = model(x[:, :1].clone())
+    leaf = shape.flatten(state).clone().requires_grad_()
+    with torch.enable_grad():
+        rest, after = model(x[:, 1:].clone(), shape.unflatten(leaf * 1))
+        detached = not shape.flatten(after).requires_grad
+    miss, size = (torch.cat([first, rest.detach()], 1) - whole).norm(), whole.norm()
+    if torch.equal(whole, again) and miss > max(0.01, 4 * torch.finfo(whole.dtype).eps) * size:
+        raise ValueError(
+            f"{type(model).__name__} gives other outputs when a sequence is fed to it in pieces, "
+            "as the filter does. Whatever it remembers, such as the past inputs of a convolution, "
+            "must be in its state. Or train it on whole sequences with GEKF or DEKF."
+        )
+    if detached:
+        warnings.warn(
+            f"The state that {type(model).__name__} returns has no gradient, so RTRL cannot see "
+            "through time. If it is detached, take out the detach(): the filter keeps no graph.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 class ModuleCell:
     """`Layered.cell` and `Layered.window` for any module. A `fresh` state is the model's own."""
 
     def __init__(self, model: nn.Module, layout: Layout, sample: Tensor, compiled: bool) -> None:
         self.shape, self.layout = StateShape(model, sample), layout
+        if has_values(sample):
+            with torch.random.fork_rng([]):
+                without_trace(model, lambda: _check_stepping(model, self.shape, sample))
         self.states = sum(self.shape.sizes)
         self._step = Differentiator(model, layout, self._one_step, compiled)
         self._run = Differentiator(model, layout, self._last_output, compiled)

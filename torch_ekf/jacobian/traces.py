@@ -1,11 +1,33 @@
 """Calling a module without leaving a trace in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from torch import nn
 
 Result = TypeVar("Result")
+
+
+@contextmanager
+def evaluating(model: nn.Module, derivatives: bool = False) -> Iterator[None]:
+    """Evaluation mode, without gradients. Say if `derivatives` will be taken all the same."""
+    modes = [(module, module.training) for module in model.modules()]
+    cudnn: Any = torch.backends.cudnn
+    # cuDNN differentiates a recurrent layer only in training mode.
+    bypass = derivatives and cudnn.enabled and any(isinstance(m, nn.RNNBase) for m, _ in modes)
+    try:
+        if bypass:
+            cudnn.enabled = False
+        model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        if bypass:
+            cudnn.enabled = True
+        for module, training in modes:
+            module.training = training
 
 
 def without_trace(model: nn.Module, call: Callable[[], Result], buffers: bool = True) -> Result:

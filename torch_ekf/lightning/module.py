@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from .. import _checks, costs, distributed
+from ..data.records import without_gaps
 from ..jacobian import inputs as data
 from ..optim import GEKF, KalmanOptimizer, MultistreamEKF
 
@@ -141,7 +142,7 @@ class KalmanModule(LightningModule):
         assert self._scoring is not None
         (cost, recurrent), (inputs, targets, weight) = self._scoring, _unpack(batch)
         if recurrent:  # as in training, a gap must not spoil the state for good
-            inputs = inputs.nan_to_num(0, 0, 0)
+            weight, inputs = without_gaps(inputs, weight), inputs.nan_to_num(0, 0, 0)
         output = self._output(inputs)
         output = output if output.itemsize >= 4 else output.float()
         parts = [output, *costs.align(cost, tuple(output.shape), targets, weight)]

@@ -49,7 +49,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
             for outputs and targets in [-1, 1]; or `"scalar"`, one row for the whole batch.
         weight_limit: Keeps every weight's size below this.
         weight_decay: A prior that does not fade: the filter minimises the mean over samples of
-            $e^2 / R$, plus this times the sum of the squared weights. It costs one more row.
+            $e^2 / R$, plus this times the sum of the squared weights. It adds a row a sample,
+            and needs a run of many more samples than there are weights.
         noise_bound: Leaves out a row whose squared error is below `3 * noise_bound**2`.
         decoupling: The blocks of P: `"global"`, `"group"`, `"layer"`, `"node"`, `"weight"`, or
             the number of consecutive weights in a block.
@@ -262,8 +263,10 @@ class KalmanOptimizer(torch.optim.Optimizer):
     def predict(self, inputs: Any) -> tuple[Tensor, Tensor]:
         r"""The model's output and its variance, $\operatorname{diag}(H P H^\top) + R$.
 
-        Both have the shape of the output. R is the schedule's latest value, and is left out under
-        the classification costs. It costs about half of a step on the same batch.
+        Both have the shape of the output. The model runs in evaluation mode. R is the schedule's
+        latest value, and is left out under the classification costs. Under `cost="scalar"` it is
+        that of a whole batch's summed error, so the variance is too large. A call costs about half
+        of a step on the same batch.
 
         Example:
             >>> opt = ekf.GEKF(torch.nn.Linear(3, 1))
@@ -272,7 +275,9 @@ class KalmanOptimizer(torch.optim.Optimizer):
             torch.Size([5, 1])
         """
         with torch.inference_mode(False), torch.no_grad():
-            return measure.predict(self._synced(), inputs)
+            core = self._synced()
+            with core.predicting():
+                return measure.predict(core, inputs)
 
     def covariance(self) -> Tensor:
         """A copy of P as an `(n, n)` matrix, in the order of `parameters_to_vector`."""

@@ -97,4 +97,5 @@ class MultistreamEKF(KalmanOptimizer):
         """
         with torch.inference_mode(False), torch.no_grad():
             core = self._synced()
-            return core.streams.predict(core, inputs, reset)
+            with core.predicting():
+                return core.streams.predict(core, inputs, reset)

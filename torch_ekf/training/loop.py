@@ -14,9 +14,9 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from .. import _checks, alerts, distributed
-from .._commit import commit
+from .._commit import assign, commit
+from ..jacobian.traces import evaluating
 from ..optim import KalmanOptimizer
-from ..simulation import evaluating
 from .history import History
 from .tasks import RecurrentTask, StaticTask
 
@@ -124,6 +124,11 @@ def _check_units(optimizer: KalmanOptimizer, task: Task) -> None:
                 alerts.judge_units(core.filter, float(values.mean()), float(values.var()), math.inf)
 
 
+def _is_true(answer: Any) -> bool:
+    """Only a boolean, of any library: a callback may return something else by accident."""
+    return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
+
+
 @dataclass
 class _Run:
     optimizer: KalmanOptimizer
@@ -170,7 +175,7 @@ class _Run:
                     history.validation.append(score)
                 history.seconds.append(time.perf_counter() - self.started)
                 self.bar.set_postfix(shown, refresh=False)
-                stopped = self.callback is not None and self.callback(history) is True
+                stopped = self.callback is not None and _is_true(self.callback(history))
                 if stopped or (self.patience is not None and waited >= self.patience):
                     break
             if best is not None:
@@ -225,7 +230,9 @@ class _Run:
         values, state = snapshot
         pairs = zip(self._tensors(), values, strict=True)
         writes = [partial(tensor.detach().copy_, value) for tensor, value in pairs]
-        commit([*writes, partial(self.optimizer.load_state_dict, state)])
+        own = self.optimizer._core.filter
+        keep_stats = assign(own, last=own.last)
+        commit([*writes, partial(self.optimizer.load_state_dict, state), keep_stats])
 
     def _redraw(self) -> None:
         """New values for the trained weights. They are drawn on a copy, so frozen ones stay."""

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks, costs, distributed, measure
-from ..data.records import Record, as_records
+from ..data.records import Record, as_records, shortest_that_matters, warn_unused, without_gaps
 from ..data.sampler import default_trajectory, draw_own
 from ..jacobian import inputs as data
+from ..jacobian.functional import normalises_batches
 from ..optim import KalmanOptimizer
 from ..simulation import free_run
 
@@ -36,8 +37,9 @@ def _mean_loss(optimizer: KalmanOptimizer, parts: Iterator[tuple[Tensor, Tensor,
 
 
 def _on_device(optimizer: KalmanOptimizer, x: Tensor) -> Tensor:
-    layout = optimizer._core.layout
-    return data.tensor(x, "inputs", layout.device, layout.parameters[0].dtype)
+    layout, sources = optimizer._core.layout, optimizer._core.sources
+    x = data.tensor(x, "inputs", layout.device, layout.parameters[0].dtype)
+    return x.to(sources.dtype) if sources and sources.network else x  # it takes no labels
 
 
 class StaticTask:
@@ -93,7 +95,14 @@ class StaticTask:
             order = torch.randperm(len(self.targets), generator=generator, device="cpu")
             if self.optimizer._core.shared:  # ranks with one seed must not take the same rows
                 order = order.roll(distributed.rank() * len(order) // distributed.world_size())
-            for rows in order.split(self.batch_size)[:steps]:
+            parts, model = order.split(self.batch_size), self.optimizer._core.model
+            if (
+                len(parts[-1]) == 1 < len(parts[0])
+                and model is not None
+                and normalises_batches(model)
+            ):
+                parts = (*parts[:-2], torch.cat(parts[-2:]))  # one row has no batch statistics
+            for rows in parts[:steps]:
                 yield *self._rows(rows), 1
                 steps -= 1
 
@@ -129,12 +138,14 @@ class RecurrentTask:
                 f"trajectory={trajectory} is longer than the longest record, which has "
                 f"{max(lengths)} samples. Shorten it, or leave it out."
             )
-        self.priming = min(self.trajectory // 5, 100) if priming is None else priming
+        shortest = min(self.trajectory, shortest_that_matters(lengths))
+        self.priming = min(shortest // 5, 100) if priming is None else priming
         if self.priming >= self.trajectory:
             raise ValueError(
                 f"priming={priming} leaves nothing of a trajectory of {trajectory} samples to "
                 "learn from. Lower it, or leave it out."
             )
+        warn_unused(lengths, self.priming + 1, f"no longer than priming={self.priming}")
         return math.ceil(sum(lengths) / self.streams)
 
     def all_targets(self) -> Tensor:
@@ -177,9 +188,10 @@ class RecurrentTask:
             for u, y, weight in self.records:
                 start = min(_SETTLING, len(u) // 4)
                 given = y[:start] if core.settings.cost in costs.SQUARED else y[:0]
+                weight = without_gaps(u[None], None if weight is None else weight[None])
                 u = _on_device(self.optimizer, u).nan_to_num(0, 0, 0)
-                output = free_run(model, core.sources and core.sources.compiled, u, given)
-                weight = None if weight is None else weight[None, start:]
+                output = free_run(model, core.sources.compiled if core.sources else None, u, given)
+                weight = None if weight is None else weight[:, start:]
                 yield output[None, start:], y[None, start:], weight
 
         return _mean_loss(self.optimizer, parts())
