@@ -2,6 +2,7 @@
 
 import copy
 import io
+import re
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from unittest import mock
@@ -75,8 +76,8 @@ def relabel(tree, old, new):
 
 
 class WithoutDeviceGuard(TorchFunctionMode):
-    """Indexing and a few other methods ask for CUDA's device guard, which a CPU-only build of
-    torch lacks. For the length of such a call, the fake tensors pose as meta tensors."""
+    """Indexing and a few other methods ask for CUDA's device guard, which needs a CUDA
+    build and a driver. For the length of such a call, the fake tensors pose as meta tensors."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function.__name__ == "_set_grad_enabled":
@@ -88,7 +89,7 @@ class WithoutDeviceGuard(TorchFunctionMode):
         try:
             return function(*args, **(kwargs or {}))
         except RuntimeError as error:
-            if "not linked with support for cuda" not in str(error):
+            if not re.search("not linked with support for cuda|driver", str(error)):
                 raise
         relabel((args, kwargs), "cuda", "meta")
         out = function(*args, **(kwargs or {}))

@@ -135,7 +135,7 @@ class Halving(Dense):
         if type(H) is np.ndarray:  # for one row, this is the textbook's step with R raised to s
             s = noise + HPH[0]
             correction = gain.condition(H, HP, error, s)
-            correction.sound = correction.sound and s[0] > 0
+            correction.sound = bool(correction.sound and s[0] > 0)
             if correction.sound:
                 correction.nis = correction.nis * (1 + HPH[0, 0] / s[0])
                 correction.noise_direction = (error / s) @ H
