@@ -43,7 +43,7 @@ def estimate_state(
     Returns:
         The state at the first sample, in the model's own form, with a batch of 1 for one record.
 
-    Example:
+    Examples:
         >>> net, u = ekf.nn.StateSpace(1, 2, 1, 4), torch.randn(1, 200, 1)
         >>> y, _ = net(u, torch.tensor([[1.0, -1.0]]))
         >>> state = ekf.estimate_state(net, u[0, :50], y[0, :50])

@@ -79,7 +79,7 @@ class NormalizedError(Metric):
     `update(prediction, target)` takes two tensors of any one shape. The mean is not removed, so
     prefer `BestFit` for a target with an offset.
 
-    Example:
+    Examples:
         >>> from torch_ekf.metrics import NormalizedError
         >>> NormalizedError()(torch.tensor([3.0, 4.5]), torch.tensor([3.0, 4.0]))
         tensor(10., dtype=torch.float64)
@@ -118,7 +118,7 @@ class BestFit(Metric):
         average: Return the mean over the outputs; otherwise one value for each.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from torch_ekf.metrics import BestFit
         >>> BestFit()(torch.tensor([1.5, 2.5]), torch.tensor([1.0, 3.0]))
         tensor(50., dtype=torch.float64)
@@ -164,7 +164,7 @@ class NIS(Metric):
     Above 1 the filter is overconfident. `update(prediction, target, variance)` takes three tensors
     of any one shape; the first and the last are what an optimizer's `predict` returns.
 
-    Example:
+    Examples:
         >>> from torch_ekf.metrics import NIS
         >>> NIS()(torch.zeros(2), torch.tensor([1.0, 4.0]), torch.tensor([1.0, 4.0]))
         tensor(2.5000, dtype=torch.float64)
@@ -203,7 +203,7 @@ class IntervalCoverage(Metric):
         level: The probability that the interval should hold.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from torch_ekf.metrics import IntervalCoverage
         >>> target = torch.tensor([0.5, -1.9, 2.0, 1.0])
         >>> IntervalCoverage(0.95)(torch.zeros(4), target, torch.ones(4))

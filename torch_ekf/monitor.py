@@ -116,7 +116,7 @@ class Monitor:
         events: Every `DivergenceEvent` so far. A cause that persists is one event.
         should_stop: Whether the loop should end.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1))
         >>> monitor = ekf.Monitor(opt, "rollback")
         >>> for x in torch.randn(100, 1, 2):

@@ -32,7 +32,7 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
     Returns:
         The outputs, `(time, outputs)`, with the model's dtype and device.
 
-    Example:
+    Examples:
         >>> net, u = ekf.nn.StateSpace(1, 2, 1, 4), torch.randn(200, 1)
         >>> y = net(u[None], torch.tensor([[1.0, -1.0]]))[0][0]
         >>> torch.allclose(ekf.simulate(net, u, y[:50]), y, atol=1e-3)

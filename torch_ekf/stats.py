@@ -36,7 +36,7 @@ class Stats(Mapping[str, float]):
         skipped_rows: Rows so far that were not finite.
         restarted: Streams so far that blew up and were restarted.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=0.5)
         >>> loss = opt.update(torch.randn(4, 2), torch.randn(4, 1))
         >>> opt.stats.r, opt.stats["steps"], len(opt.stats.groups)

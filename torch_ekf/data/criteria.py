@@ -21,7 +21,7 @@ def normalized_error(prediction: Tensor, target: Tensor) -> Tensor:
     Returns:
         A scalar, which is not finite when the target is all zero.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import normalized_error
         >>> normalized_error(torch.tensor([3.0, 4.5]), torch.tensor([3.0, 4.0]))
         tensor(10.)
@@ -58,7 +58,7 @@ def should_stop(
         min_change: A smaller change than this counts as settled.
         window: Number of epochs over which the change is taken.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import should_stop
         >>> should_stop([9.0] + [2.5] * 20), should_stop([9.0] + [2.5] * 21)
         (False, True)

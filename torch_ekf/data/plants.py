@@ -40,7 +40,7 @@ def wang_huang_plant(
     noise of deviation `noise`. With probability `outliers`, a target is also moved up or down by
     `outlier_size`.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import wang_huang_plant
         >>> x, y = wang_huang_plant(outliers=0.01)
         >>> x.shape, y.shape
@@ -82,7 +82,7 @@ def rubio_yu_plant(
     Inputs are $[x_k, u_k]$, as a series-parallel `AffineStateSpace` takes them, and the targets
     are $x_{k+1}$. A dead zone needs bounded noise, so here it is uniform within ±`noise`.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import rubio_yu_plant
         >>> x, y = rubio_yu_plant(noise=0.1)
         >>> x.shape, y.shape
@@ -123,7 +123,7 @@ def fuzzy_plant(
     Inputs are $[y_k, y_{k-1}, u_k]$, and the target is $y_{k+1}$, plus Gaussian noise of deviation
     `noise`. The paper trains on 3,000 rows and tests on the last 200.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import fuzzy_plant
         >>> x, y = fuzzy_plant(example=2)
         >>> x.shape, y.shape
@@ -159,7 +159,7 @@ def nonlinear_plant(
 
     The input is low-pass Gaussian noise, and `noise` is the deviation of the targets' own.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import nonlinear_plant
         >>> u, y = nonlinear_plant(500, noise=0.01)
         >>> u.shape, y.shape
@@ -189,7 +189,7 @@ def switching_plant(
     noise. The inputs are $[u_k, s_k]$, so one network can fit every regime, but a single pass in
     order favours the last (Puskorius & Feldkamp, section 2.5). `noise` is a Gaussian deviation.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import switching_plant
         >>> u, y = switching_plant(6, regimes=3)
         >>> u[:, 1], y.shape
@@ -221,7 +221,7 @@ def motor_plant(
     As on a real rig, the force comes from a servo that follows a random reference, which keeps
     every record in the same range of positions. `noise` is a Gaussian deviation.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import motor_plant
         >>> force, position = motor_plant(500)
         >>> force.shape, position.shape
@@ -250,7 +250,7 @@ def resonant_plant(
 
     The input is white Gaussian noise, and `noise` is the deviation of the targets' own.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import resonant_plant
         >>> u, y = resonant_plant(500)
         >>> u.shape, y.shape
@@ -278,7 +278,7 @@ def delayed_plant(
 
     The input is low-pass Gaussian noise, and `noise` is the deviation of the targets' own.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import delayed_plant
         >>> u, y = delayed_plant(5, delay=3)
         >>> y[:, 0] == 0
@@ -309,7 +309,7 @@ def coupled_plant(
     The inputs $[u_k, w_k]$ are independent low-pass Gaussian noises. The targets are $[a_k, b_k]$,
     plus Gaussian noise of deviation `noise`.
 
-    Example:
+    Examples:
         >>> from torch_ekf.data import coupled_plant
         >>> u, y = coupled_plant(500)
         >>> u.shape, y.shape

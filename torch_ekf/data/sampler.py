@@ -29,7 +29,7 @@ class StreamSampler(IterableDataset[tuple[Tensor, Tensor]]):
         batches: Batches in one pass. The default covers the data once.
         generator: The source of the starts. The default is torch's global generator.
 
-    Example:
+    Examples:
         >>> u, y = ekf.data.nonlinear_plant(2000)
         >>> sampler = ekf.data.StreamSampler(u, y, streams=4, trajectory=100)
         >>> len(sampler), next(iter(sampler))[0].shape

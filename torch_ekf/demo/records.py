@@ -79,7 +79,7 @@ def read_record(
     Raises:
         RecordError: With the file, the line, the cause and the cure.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "rig.csv")

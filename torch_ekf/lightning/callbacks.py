@@ -47,7 +47,7 @@ class GainNormLogger(Callback):
     Args:
         every_n_steps: The default is the trainer's `log_every_n_steps`.
 
-    Example:
+    Examples:
         >>> callbacks = [ekf.lightning.GainNormLogger(every_n_steps=10)]
     """
 
@@ -92,7 +92,7 @@ class DivergenceMonitor(Callback):
         action: `"warn"`, `"stop"` or `"rollback"`.
         **options: The other keywords of `Monitor`.
 
-    Example:
+    Examples:
         >>> monitor = ekf.lightning.DivergenceMonitor("rollback", r_factor=100)
         >>> monitor.events
         []

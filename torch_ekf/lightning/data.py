@@ -33,7 +33,7 @@ class StreamDataModule(LightningDataModule):
         test: The same, for `trainer.test` and `trainer.predict`.
         seed: Of the draws.
 
-    Example:
+    Examples:
         >>> u, y = ekf.data.nonlinear_plant(2000)
         >>> data = ekf.lightning.StreamDataModule(u, y, streams=4, trajectory=100)
         >>> next(iter(data.train_dataloader()))[0].shape

@@ -35,7 +35,7 @@ class KalmanModule(LightningModule):
             quarter of the sequence, and at most 50.
         **options: Passed to `optimizer`.
 
-    Example:
+    Examples:
         >>> import lightning
         >>> u, y = ekf.data.nonlinear_plant(2000)
         >>> module = ekf.lightning.KalmanModule(ekf.nn.RMLP("1-4R-1"), decoupling="node")

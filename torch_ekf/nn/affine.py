@@ -32,7 +32,7 @@ class AffineStateSpace(nn.Module):
         pole: The fixed $a$, between -1 and 1.
         series_parallel: Read $x_t$ from the first `states` columns of the input.
 
-    Example:
+    Examples:
         >>> net = ekf.nn.AffineStateSpace(inputs=1, states=4, hidden=3)
         >>> y, state = net(torch.zeros(8, 50, 1))
         >>> y.shape, state.shape

@@ -30,7 +30,7 @@ class FullyForwardRNN(nn.Module):
         hidden: Number of tanh nodes.
         outputs: Width of $y$.
 
-    Example:
+    Examples:
         >>> net = ekf.nn.FullyForwardRNN(inputs=5, hidden=9, outputs=1)
         >>> y, state = net(torch.zeros(4, 50, 5))
         >>> y.shape, state.shape

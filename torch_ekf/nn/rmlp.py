@@ -57,7 +57,7 @@ class RMLP(nn.Module):
     Args:
         architecture: Layer widths from input to output, such as `"15-20R-15R-10R-1"`.
 
-    Example:
+    Examples:
         >>> net = ekf.nn.RMLP("1-10R-1")
         >>> y, state = net(torch.zeros(4, 50, 1))
         >>> y.shape, state.shape

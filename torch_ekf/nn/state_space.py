@@ -24,7 +24,7 @@ class StateSpace(nn.Module):
             faster than it moves. From fast poles, its velocity ends up as the small difference of
             two states, which the tanh units cannot resolve.
 
-    Example:
+    Examples:
         >>> net = ekf.nn.StateSpace(inputs=1, states=2, outputs=1, hidden=10)
         >>> y, state = net(torch.zeros(4, 50, 1))
         >>> y.shape, state.shape

@@ -65,7 +65,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
             if there is a group.
         shard: Splits the blocks of P over the ranks.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(3, 1)
         >>> opt = ekf.KalmanOptimizer(model, decoupling="node", form="square_root")
         >>> for x in torch.randn(100, 1, 3):
@@ -168,7 +168,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         Returns:
             The mean squared error (or the mean of the chosen cost), differentiable.
 
-        Example:
+        Examples:
             >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(8, 3), torch.randn(8, 1)
             >>> opt = ekf.GEKF(model.parameters())
             >>> loss = opt.observe(model(x), y)
@@ -268,7 +268,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         that of a whole batch's summed error, so the variance is too large. A call costs about half
         of a step on the same batch.
 
-        Example:
+        Examples:
             >>> opt = ekf.GEKF(torch.nn.Linear(3, 1))
             >>> mean, variance = opt.predict(torch.randn(5, 3))
             >>> variance.shape

@@ -35,7 +35,7 @@ class MultistreamEKF(KalmanOptimizer):
             where it can be (RTRL, a squared cost) during `fit` or after `set_horizon`.
         decoupling: As for `DEKF`.
 
-    Example:
+    Examples:
         >>> net = ekf.nn.RMLP("1-4R-1")
         >>> opt = ekf.MultistreamEKF(net, priming=10)
         >>> u = torch.randn(8, 110, 1)

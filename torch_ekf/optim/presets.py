@@ -23,7 +23,7 @@ class GEKF(KalmanOptimizer):
     P takes $8 n^2$ bytes and a row costs about $n^2$ multiply-adds, which suits up to a few
     thousand weights. The keywords are those of `KalmanOptimizer`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(
         ...     torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
         ... )
@@ -54,7 +54,7 @@ class DEKF(KalmanOptimizer):
             the layer's matrices, and its bias), one `"weight"`, or that many consecutive weights.
             The default is `"group"` if there are several groups, else `"node"`.
 
-    Example:
+    Examples:
         >>> opt = ekf.DEKF(torch.nn.Linear(3, 2), decoupling="node")
         >>> loss = opt.update(torch.randn(4, 3), torch.randn(4, 2))
         >>> int(opt.covariance().count_nonzero())
@@ -84,7 +84,7 @@ class DeadZoneEKF(KalmanOptimizer):
         noise_bound: The largest size of the noise, in the units of the targets.
         q: A number decays as $q / k$ with the step $k$, as in the paper. A schedule is used as is.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> opt, x = ekf.DeadZoneEKF(model, noise_bound=0.1), torch.randn(1, 2)
         >>> loss = opt.update(x, model(x) + 0.05)
@@ -127,7 +127,7 @@ class FuzzyEKF(KalmanOptimizer):
         q: The paper's $r_1$, at most `p0`; 0 gives its RLS. The default is `p0 / 10_000`. A
             schedule replaces the fuzzy rule: `ConstantQ` gives the paper's EKF.
 
-    Example:
+    Examples:
         >>> opt = ekf.FuzzyEKF(torch.nn.Linear(2, 1), p0=1.0, r=0.1, q=0.2)
         >>> for x in torch.randn(50, 1, 2):
         ...     loss = opt.update(x, x[:, :1])
@@ -170,7 +170,7 @@ class LowRankEKF(KalmanOptimizer):
         params: As for `KalmanOptimizer`, whose keywords it takes too.
         rank: The number of rows of $W$.
 
-    Example:
+    Examples:
         >>> opt = ekf.LowRankEKF(torch.nn.Linear(1000, 10), rank=8)
         >>> loss = opt.update(torch.randn(2, 1000), torch.randn(2, 10))
     """

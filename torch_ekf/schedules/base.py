@@ -68,7 +68,7 @@ class RSchedule(Schedule):
     that broadcasts to `(samples, outputs)`. Attributes are checkpointed. Assign them rather than
     changing them in place, and a step that fails leaves them as they were.
 
-    Example:
+    Examples:
         >>> class HalvingR(ekf.RSchedule):
         ...     def __call__(self, step):
         ...         return 0.01 + 0.5 ** (step.index / 100)
@@ -102,7 +102,7 @@ class QSchedule(Schedule):
     `__call__(step)` gets a [`Step`][torch_ekf.Step] and returns a number of at least 0, or a
     tensor with one entry per weight. Attributes are kept as those of an `RSchedule` are.
 
-    Example:
+    Examples:
         >>> class FollowTheStepQ(ekf.QSchedule):
         ...     def __call__(self, step):
         ...         return 0.01 * step.delta.square()

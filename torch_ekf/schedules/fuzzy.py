@@ -58,7 +58,7 @@ class FuzzyQ(QSchedule):
         q: The paper's $r_1$. At most `bound`.
         bound: The paper's $g_1$. The default is the optimizer's `p0`.
 
-    Example:
+    Examples:
         >>> opt = ekf.DEKF(torch.nn.Linear(2, 3), p0=1.0, q=ekf.FuzzyQ(0.01))
     """
 

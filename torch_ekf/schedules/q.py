@@ -20,7 +20,7 @@ def as_q(q: "float | QSchedule") -> "float | QSchedule":
 class ConstantQ(QSchedule):
     """$Q = q I$. Passing a number as `q=` means the same; 0 gives recursive least squares.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ConstantQ(1e-6))
     """
 
@@ -34,7 +34,7 @@ class ConstantQ(QSchedule):
 class AnnealedQ(Annealing, QSchedule):
     """From `start` to `end` over `steps` steps, then constant: the curves of `AnnealedR`.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.AnnealedQ(1e-6, 1e-10, steps=15_000))
     """
 
@@ -45,7 +45,7 @@ class AnnealedQ(Annealing, QSchedule):
 class DecayingQ(QSchedule):
     """$Q = (q / k) I$ at step $k = 1, 2, \\dots$, as in Rubio & Yu (2007).
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.DecayingQ(1e-4))
     """
 
@@ -72,7 +72,7 @@ class ErrorScaledQ(QSchedule):
         scale: q per sample while the model explains nothing. Raise it for data that drifts.
         anneal: `False` keeps to the first rule, even if the length of the run is known.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), q=ekf.ErrorScaledQ(1e-3))
     """
 
@@ -102,7 +102,7 @@ class MaxLikelihoodQ(QSchedule):
         floor: The least q.
         cap: The largest q. The default is `q0`.
 
-    Example:
+    Examples:
         >>> opt = ekf.DEKF(torch.nn.Linear(2, 3), q=ekf.MaxLikelihoodQ(1e-4, window=20))
     """
 

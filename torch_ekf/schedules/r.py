@@ -19,7 +19,7 @@ def as_r(r: "float | RSchedule", name: str = "r") -> RSchedule:
 class ConstantR(RSchedule):
     """$R = r I$. Passing a number as `r=` means the same.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.ConstantR(0.01))
     """
 
@@ -36,7 +36,7 @@ class AnnealedR(Annealing, RSchedule):
     With $t = \min(k / \text{steps}, 1)$, the `"geometric"` mode gives
     $\text{start}^{1-t}\,\text{end}^t$, and `"linear"` gives $(1-t)\,\text{start} + t\,\text{end}$.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.AnnealedR(1.0, 0.01, steps=1000))
     """
 
@@ -56,7 +56,7 @@ class InnovationR(RSchedule):
         decay: What one sample leaves of the mean; a batch of $b$ leaves $\text{decay}^b$.
         floor: The least R, so that noise-free data does not drive it to zero.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.InnovationR(decay=0.99))
     """
 
@@ -89,7 +89,7 @@ class LyapunovR(RSchedule):
         base: R for the other steps: a number or a schedule. The default is `InnovationR()`.
         printed: Follow the law as printed, which can also lower R.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.LyapunovR(1.0))
         >>> loss = opt.update(torch.zeros(1, 2), torch.full((1, 1), 25.0))
         >>> opt.stats.r > 4
@@ -125,7 +125,7 @@ class RobustR(RSchedule):
         c: The error at which a sample counts half. By default each output has its own: three
             robust standard deviations, from a running median of $|e|$.
 
-    Example:
+    Examples:
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.RobustR())
     """
 

@@ -18,7 +18,7 @@ class History:
         restarts: The loss by which each start was judged, if there were several. The curves are
             those of the best.
 
-    Example:
+    Examples:
         >>> x = torch.randn(200, 2)
         >>> opt = ekf.GEKF(torch.nn.Linear(2, 1))
         >>> history = ekf.fit(opt, x, x[:, :1], steps=100, progress=False)

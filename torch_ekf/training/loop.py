@@ -69,7 +69,7 @@ def fit(
         progress: Whether to show a progress bar.
         generator: The source of all draws. The default is torch's global generator.
 
-    Example:
+    Examples:
         >>> u, y = ekf.data.nonlinear_plant(2000)
         >>> net = ekf.nn.StateSpace(1, 2, 1, 6)
         >>> history = ekf.fit(ekf.MultistreamEKF(net), u, y, steps=2000, progress=False)
