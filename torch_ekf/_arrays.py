@@ -57,9 +57,9 @@ def at_least(array: Array, floor: float) -> Array:
 def scalar(value: Any, dtype: torch.dtype) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(dtype)
-    if value > 6e4:  # scalar_tensor refuses what the dtype cannot hold; a cast gives infinity
-        return torch.scalar_tensor(value, dtype=torch.float64, device="cpu").to(dtype)
-    return torch.scalar_tensor(value, dtype=dtype, device="cpu")
+    if value < 1e38 and dtype in NUMPY_DTYPES:  # half the time of any factory of torch's
+        return torch.from_numpy(np.array(value, NUMPY_DTYPES[dtype]))
+    return torch.scalar_tensor(value, dtype=torch.float64, device="cpu").to(dtype)
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from .covariance.choose import make_covariance
 from .covariance.sharded import Sharded
 from .filter import Filter, Outcome, Source
 from .jacobian import network
+from .jacobian.sentry import Sentry
 from .jacobian.traces import evaluating
 from .layout import Groups, Layout, signatures
 from .rows import Implicit, Rows, as_tensors, matrix, stack
@@ -28,6 +29,8 @@ from .schedules.fuzzy import FuzzyQ
 from .schedules.q import as_q
 from .settings import Settings
 from .stats import Stats
+
+_ALL = slice(None)
 
 
 class Core:
@@ -50,6 +53,7 @@ class Core:
         self.streams: Any = None
         self.sources: Sources | None = None
         self._seen: Any = None
+        self._sentry: Sentry | None = None
         self._watched: list[Tensor] = []
         self._stats: weakref.ref[Stats] | None = None
         self._check_fuzzy(groups)
@@ -66,7 +70,14 @@ class Core:
             distributed.broadcast(self.layout.values)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "sources": None, "_seen": None, "_stats": None, "job": None}
+        return {
+            **vars(self),
+            "sources": None,
+            "_seen": None,
+            "_sentry": None,
+            "_stats": None,
+            "job": None,
+        }
 
     def _blocks(self, layout: Layout, groups: Groups) -> Any:
         names = {}
@@ -93,19 +104,24 @@ class Core:
 
     def sync(self, groups: Groups) -> None:
         """Catch up with whatever was done to the model or the groups since the last call."""
-        model = self.model
+        now, sentry, model = signatures(self._watched), self._sentry, self.model
+        if sentry and (_members(groups), now) == self._seen[1:] and sentry.is_quiet():
+            return
+        self._sentry = None
         stages = None if model is None else network.stages_of(model)
         described = stages and network.fingerprint(stages)
         if model is not None and (not described or not self._seen or described != self._seen[0]):
             follow_names(model, groups, self.names)
-        members = [[*map(id, group["params"])] for group in groups]
-        if (described, members, signatures(self._watched)) != self._seen:
+        members = _members(groups)
+        if (described, members, now) != self._seen:
             with torch.inference_mode(False):
                 self._rebuild(groups, stages)
             watched = [p for group in groups for p in group["params"]]
             watched += [p for stage in stages or () for p in stage[:2] if isinstance(p, Tensor)]
             self._watched = list({id(p): p for p in watched}.values())  # held, so no id is reused
             self._seen = described, members, signatures(self._watched)
+        if stages and model is not None:
+            self._sentry = Sentry(model)
 
     def _rebuild(self, groups: Groups, stages: list[network.Stage] | None) -> None:
         self._check_fuzzy(groups)
@@ -153,8 +169,8 @@ class Core:
 
     def q_sources(self, groups: Groups, layout: Layout | None = None) -> list[Source]:
         spans = (layout or self.layout).spans
-        if len(groups) == 1 or all(group["q"] is groups[0]["q"] for group in groups):
-            return [Source(as_q(groups[0]["q"]), slice(None))]
+        if all(group["q"] is groups[0]["q"] for group in groups):
+            return [Source(as_q(groups[0]["q"]), _ALL)]
         return [Source(as_q(group["q"]), span) for group, span in zip(groups, spans, strict=True)]
 
     def step(
@@ -182,6 +198,8 @@ class Core:
         return evaluating(self.model, derivatives=True)
 
     def plan(self, groups: Groups) -> tuple[list[Source], float]:
+        if len(groups) == 1 and type(lr := groups[0]["lr"]) is float and 0 <= lr < math.inf:
+            return [Source(as_q(groups[0]["q"]), _ALL)], lr
         return self.q_sources(groups), common_lr(groups)
 
     def take_pending(self, *more: Rows) -> Rows:
@@ -205,10 +223,12 @@ class Core:
             stats._settle()
 
 
+def _members(groups: Groups) -> list[list[int]]:
+    return [[*map(id, group["params"])] for group in groups]
+
+
 def common_lr(groups: Groups) -> float:
-    lr = groups[0]["lr"]
-    if type(lr) is not float or not 0 <= lr < math.inf:
-        lr = _checks.number("lr", lr, zero=True)
+    lr = _checks.number("lr", groups[0]["lr"], zero=True)
     for group in groups[1:]:
         if not math.isclose(group["lr"], lr, rel_tol=1e-9):
             raise ValueError(

@@ -13,7 +13,7 @@ from .core import Core
 from .jacobian import graph, static
 from .jacobian import inputs as data
 from .layout import Groups
-from .rows import Implicit, Rows
+from .rows import Implicit, Rows, Tally
 
 # Below this many multiply-adds, the kernels beat the factored form's tensor operations.
 _FACTORED_WORK, _FACTORED_ROWS = 4e6, 1024
@@ -182,21 +182,55 @@ def linearize(core: Core, inputs: Any, target: Any = None, factor: bool = False)
         return static.of_network(sources.layered, x, layout, plan)
 
 
+def _plain_rows(core: Core, x: Any, y: Any) -> Rows | None:
+    """A shortcut for the usual call, whose conversions would cost more than its arithmetic.
+
+    It takes a few samples as plain CPU matrices, and leaves all else to the general way.
+    """
+    sources: Any = core.sources
+    kernel = sources and sources.compiled
+    if not kernel or type(x) is not Tensor or type(y) is not Tensor or kernel.network.recurrent:
+        return None
+    if x.dtype is not sources.dtype or not y.is_floating_point():
+        return None
+    try:
+        inputs, target = x.numpy(), y.numpy()
+    except (RuntimeError, TypeError):  # a graph, another device, or a layout that NumPy lacks
+        return None
+    if inputs.shape[1:] != (kernel.inputs,) or target.shape != (len(inputs), kernel.outputs):
+        return None
+    if not 0 < 8 * target.size * kernel.size <= static.JACOBIAN_BYTES or (
+        sources.node_plan is not None and target.size > 1
+    ):
+        return None
+    core.backend = "numba"
+    prediction, H = kernel.static(inputs.astype(np.float64, "C"))
+    target = target.astype(np.float64, "C")
+    return Rows(target - prediction, H, target, None)
+
+
 def update(core: Core, groups: Groups, inputs: Any, target: Any, weight: Any) -> Tensor:
     cost = core.settings.cost
+    alone = cost in costs.SQUARED and not core.pending and not core.shared
+    if alone and weight is None and (plain := _plain_rows(core, inputs, target)):
+        return _mean_square(core, core.step(groups, plain).tally)
     shape, prediction, H = linearize(core, inputs, target, factor=cost == "squared")
     target, weight = tables(core, shape, target, weight, prediction)
     prediction = prediction.reshape(target.shape)
-    alone = cost in costs.SQUARED and not core.pending and not core.shared
     rows = costs.measure(cost, prediction, H, target, weight)
     tally = core.step(groups, rows if alone else core.take_pending(rows)).tally
-    if alone:  # the filter has summed the squares already
-        loss = tally.squares / (tally.weight + (tally.weight == 0))
-    else:
-        weight = None if weight is None else as_tensor(weight)
-        loss = costs.mean_loss(cost, as_tensor(prediction), as_tensor(target), weight)
+    if alone:
+        return _mean_square(core, tally)
+    weight = None if weight is None else as_tensor(weight)
+    loss = costs.mean_loss(cost, as_tensor(prediction), as_tensor(target), weight)
     assert core.sources is not None
     return scalar(loss, core.sources.dtype)
+
+
+def _mean_square(core: Core, tally: Tally) -> Tensor:
+    """The filter has summed the squares already."""
+    assert core.sources is not None
+    return scalar(tally.squares / (tally.weight + (tally.weight == 0)), core.sources.dtype)
 
 
 def variances(core: Core, H: Array, prediction: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Compiled:
         settings = np.array([layer.setting for layer in network.layers], np.float64)
         self.tables = (table, np.array(rows, np.int64), settings)
         self.ports = (np.array(network.reads, np.int64), np.array(network.yields, np.int64))
-        self.outputs = network.outputs
+        self.inputs, self.outputs = network.inputs, network.outputs
 
     @classmethod
     def of(cls, network: Network, layout: Layout | None) -> "Compiled | None":
