@@ -16,6 +16,9 @@ from .covariance.gain import Correction
 from .layout import Layout, moved
 from .rows import Implicit, Rows, Screened, Tally, as_one_row, as_tensors, screen, with_prior
 from .schedules.base import QSchedule, RSchedule, Schedule
+from .schedules.moments import DECAY
+from .schedules.q import ErrorScaledQ
+from .schedules.r import InnovationR
 from .schedules.step import Step
 from .settings import Settings
 
@@ -89,7 +92,9 @@ class Filter:
 
     def step(self, rows: Rows, weights: Layout, sources: Sequence[Source], lr: float) -> Outcome:
         """Take one step, or none at all if anything raises."""
-        memories = [(s.__dict__, s.__dict__.copy()) for s in self.schedules(sources)]
+        forgetful = len(sources) == 1 and _is_default(self.r, sources[0].q)
+        remembering = () if forgetful else self.schedules(sources)
+        memories = [(s.__dict__, s.__dict__.copy()) for s in remembering]
         clock = self.clock
         try:
             rows = self._convert(rows)
@@ -247,6 +252,11 @@ class Filter:
             mended.repair()
             gated, skipped, repaired, *rest = self.counts
             vars(self).update(covariance=mended, counts=(gated, skipped, repaired + 1, *rest))
+
+
+def _is_default(r: RSchedule, q: float | QSchedule) -> bool:
+    """The default schedules keep no memory of their own, so a failed step has none to undo."""
+    return type(r) is InnovationR and r.decay == DECAY and type(q) is ErrorScaledQ
 
 
 def _filled(reference: Array, value: Array) -> Array:

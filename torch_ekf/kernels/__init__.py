@@ -4,6 +4,7 @@ A kernel fills arrays that its caller made and returns only numbers: handing an 
 Python inside the call, where Ctrl-C becomes a SystemError.
 """
 
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -22,9 +23,23 @@ _HOMES = {
 }
 
 
+def _load(home: str) -> Any:
+    """numba makes enough objects to set off full collections, each a sweep of all of torch."""
+    collecting = gc.isenabled()
+    try:
+        gc.disable()
+        module = import_module(f"{__name__}.{home}")
+        # The first call of a kernel would do this, and it imports the rest of numba.
+        import_module("numba.core.registry").cpu_target.target_context.refresh()
+        return module
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+            globals()[name] = getattr(_load(home), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
