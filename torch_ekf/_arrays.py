@@ -57,7 +57,7 @@ def at_least(array: Array, floor: float) -> Array:
 def scalar(value: Any, dtype: torch.dtype) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(dtype)
-    if value < 1e38 and dtype in NUMPY_DTYPES:  # half the time of any factory of torch's
+    if value < 1e38 and dtype in NUMPY_DTYPES:  # half the time of scalar_tensor
         return torch.from_numpy(np.array(value, NUMPY_DTYPES[dtype]))
     return torch.scalar_tensor(value, dtype=torch.float64, device="cpu").to(dtype)
 

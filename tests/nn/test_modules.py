@@ -148,3 +148,16 @@ def test_series_parallel_equals_a_free_run_when_fed_its_own_states():
     y, _ = free(u)
     before = torch.cat([torch.zeros(2, 1, 3), y[:, :-1]], 1)
     torch.testing.assert_close(fed(torch.cat([before, u], 2))[0], y)
+
+
+def test_a_slow_state_space_takes_a_share_of_each_step_of_the_usual_one():
+    def change(slow):
+        torch.manual_seed(0)
+        net, state = StateSpace(1, 8, 1, 4, slow=slow), torch.randn(5, 8)
+        y, after = net(torch.ones(5, 1, 1), state)
+        return y, after - state
+
+    (y, usual), (same_y, slow) = change(False), change(True)
+    shares = torch.tensor([0.1, 0.15, 0.225, 0.3375, 0.50625, 0.759375, 1, 1])
+    torch.testing.assert_close(slow, shares * usual)
+    assert torch.equal(same_y, y)

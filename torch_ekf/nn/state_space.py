@@ -21,8 +21,8 @@ class StateSpace(nn.Module):
         outputs: Width of $y$.
         hidden: Number of tanh units.
         slow: Starts the poles at 0.95, 0.925, ... instead of 0.5, for a plant that is sampled far
-            faster than it moves. From fast poles, its velocity ends up as the small difference of
-            two states, which the tanh units cannot resolve.
+            faster than it moves. Its nonlinearity is then found more often, but on other plants
+            seeds differ more.
 
     Examples:
         >>> net = ekf.nn.StateSpace(inputs=1, states=2, outputs=1, hidden=10)

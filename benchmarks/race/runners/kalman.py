@@ -1,6 +1,5 @@
 """`ekf.fit`, several times in a row. Each run is twice as long, and goes on from the last."""
 
-import torch
 from torch import nn
 
 import torch_ekf as ekf
@@ -21,10 +20,9 @@ def run(
     batch: int,
     trajectory: int | None = None,
     q: float | None = None,
-    dtype: str = "float64",
 ) -> None:
     kind = ekf.MultistreamEKF if task.recurrent else ekf.GEKF
-    optimizer = kind(model, q=q and ekf.ErrorScaledQ(q), dtype=getattr(torch, dtype))
+    optimizer = kind(model, q=q and ekf.ErrorScaledQ(q))
     shape = {"streams" if task.recurrent else "batch_size": batch, "trajectory": trajectory}
     samples = batch / (1 - _PRIMING * task.recurrent)
 
