@@ -17,7 +17,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 import torch_ekf as ekf
-from torch_ekf.distributed import rank, world_size
+from torch_ekf.filter.distributed import rank, world_size
 
 EXPLICIT = {"p0": 0.1, "r": 0.1, "q": 1e-5}
 

@@ -17,8 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_ekf as ekf
-from torch_ekf import layout
-from torch_ekf.jacobian import network
+from torch_ekf.jacobian import layout, network
 
 REAL = ["cpu", *["cuda"] * torch.cuda.is_available()]
 AWAY = ["meta", *REAL[1:]]

@@ -5,9 +5,8 @@ from typing import Any
 
 from . import data as data
 from . import nn as nn
-from .estimation import estimate_state
-from .monitor import DivergenceEvent, DivergenceWarning, Monitor
 from .optim import DEKF, GEKF, DeadZoneEKF, FuzzyEKF, KalmanOptimizer, LowRankEKF, MultistreamEKF
+from .optim.stats import Stats
 from .schedules import (
     AnnealedQ,
     AnnealedR,
@@ -24,9 +23,10 @@ from .schedules import (
     RSchedule,
     Step,
 )
-from .simulation import simulate
-from .stats import Stats
+from .sysid.estimation import estimate_state
+from .sysid.simulation import simulate
 from .training import History, fit
+from .training.monitor import DivergenceEvent, DivergenceWarning, Monitor
 
 __version__ = "0.1.0"
 __all__ = [

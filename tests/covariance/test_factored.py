@@ -17,7 +17,7 @@ from tests.oracles.harness import (
     update,
     weights,
 )
-from torch_ekf.covariance import factored
+from torch_ekf.filter.covariance import factored
 
 
 @pytest.fixture(autouse=True)

@@ -137,7 +137,7 @@ def test_observe_and_step(case, closure):
 
     step = (lambda: opt.step(observe)) if closure else lambda: (observe(), opt.step())
     # The rest of the package is cut by test_update.
-    inside = tuple(f"{PACKAGE}/{name}" for name in ("optim", "core", "measure", "jacobian"))
+    inside = tuple(f"{PACKAGE}/{name}" for name in ("optim", "jacobian"))
     assert_all_or_nothing(model, opt, step, inside, without=("/pending",))
     opt.update(x, y)
 
@@ -171,7 +171,7 @@ def test_load_state_dict(case):
     model, opt = warmed(case)
     earlier = opt.state_dict()
     case.train(opt, range(2), samples=1)
-    inside = (f"{PACKAGE}/optim/checkpoint", f"{PACKAGE}/covariance")
+    inside = (f"{PACKAGE}/optim/checkpoint", f"{PACKAGE}/filter/covariance")
     assert_all_or_nothing(model, opt, lambda: opt.load_state_dict(earlier), inside)
 
 
@@ -184,7 +184,7 @@ def test_catching_up_with_a_frozen_parameter(case):
         first.requires_grad_(not first.requires_grad)
         opt.covariance()
 
-    for place in places(toggle, f"{PACKAGE}/core"):
+    for place in places(toggle, f"{PACKAGE}/optim/core"):
         interrupt(toggle, place)
         assert len(opt.covariance()) == sum(p.numel() * p.requires_grad for p in model.parameters())
         case.update(opt, x, y)

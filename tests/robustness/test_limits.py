@@ -11,7 +11,7 @@ from torch import nn
 import torch_ekf as ekf
 from tests.robustness import table
 from tests.robustness.table import snapshot
-from torch_ekf.covariance import memory
+from torch_ekf.filter.covariance import memory
 
 NAN, INF = torch.nan, torch.inf
 INVALID = {

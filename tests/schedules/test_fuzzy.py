@@ -7,7 +7,7 @@ import torch_ekf as ekf
 from tests.oracles import filters, laws
 from tests.oracles.forms import FORMS
 from tests.oracles.harness import assert_agree, backends, batches, follow, mlp, update, weights
-from torch_ekf.covariance.dense import Dense
+from torch_ekf.filter.covariance.dense import Dense
 
 WIDTHS = (3, 2)
 

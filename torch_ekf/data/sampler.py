@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from .. import _checks, distributed
+from .. import _checks
+from ..filter import distributed
 from .records import Record, as_records, shortest_that_matters, warn_unused
 
 

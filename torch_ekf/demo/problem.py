@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data import nonlinear_plant
-from ..simulation import simulate
+from ..sysid.simulation import simulate
 from .options import DemoError
 
 WINDOW = 50  # test samples that set the initial state, and are not scored

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .._arrays import has_values
-from ..layout import Layout
+from .._tensors import has_values
 from .functional import Differentiator
+from .layout import Layout
 from .traces import without_trace
 
 _CONTRACT = "A recurrent model has forward(x, state=None) -> (y, state), with x and y batch first."

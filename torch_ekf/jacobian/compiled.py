@@ -3,9 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from .. import kernels
-from .._arrays import Array
-from ..layout import Layout, storage_table
+from .. import cpu as kernels
+from .._tensors import Array
+from .layout import Layout, storage_table
 from .network import Network
 
 

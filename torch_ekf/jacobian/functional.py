@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._arrays import has_values, on_host
-from ..layout import Layout
+from .._tensors import has_values, on_host
 from . import graph
+from .layout import Layout
 from .traces import without_trace
 
 # (the model or a stand-in, state or None, *batched tensors) -> output with the batch first

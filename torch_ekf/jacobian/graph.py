@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from .._arrays import on_host
+from .._tensors import on_host
 
 _BUDGET = 2**24  # numbers in flight during one batched backward pass
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..covariance.blocks import Blocks
-from ..covariance.factored import Factored, LayerFactors
-from ..layout import Layout
+from ..filter.covariance.blocks import Blocks
+from ..filter.covariance.factored import Factored, LayerFactors
 from . import network as kinds
+from .layout import Layout
 from .network import Network
 
 _ELEMENTWISE: dict[int, Any] = {

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import kernels
-from .._arrays import Array
+from .. import cpu as kernels
+from .._tensors import Array
 from .compiled import Compiled
 
 _OUTLIER = 25  # squared standard deviations beyond which a target moves the state less

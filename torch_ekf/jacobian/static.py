@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .._arrays import Array, as_tensor, on_host
-from ..layout import Layout
-from ..rows import Implicit, scale_rows
+from .._tensors import Array, as_tensor, on_host
+from ..filter.rows import Implicit, scale_rows
 from . import inputs as data
 from .compiled import Compiled
 from .functional import Differentiator, normalises_batches
 from .layered import Layered
+from .layout import Layout
 from .traces import without_trace
 
 JACOBIAN_BYTES = 2**27  # a larger H is made and used a piece at a time

@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import _checks
-from ..monitor import DivergenceEvent, Monitor, Policy
 from ..optim import KalmanOptimizer
+from ..training.monitor import DivergenceEvent, Monitor, Policy
 
 _FIGURES = ("gain_norm", "covariance_norm", "step_norm", "nis", "r", "q")
 

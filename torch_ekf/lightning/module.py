@@ -9,8 +9,9 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from .. import _checks, costs, distributed
+from .. import _checks
 from ..data.records import without_gaps
+from ..filter import costs, distributed
 from ..jacobian import inputs as data
 from ..optim import GEKF, KalmanOptimizer, MultistreamEKF
 

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.optim import optimizer as torch_optimizer
 
-from .. import _checks, costs, measure
-from ..core import Core, common_lr
+from .. import _checks
+from ..filter import costs
+from ..filter.settings import Settings
 from ..schedules import ErrorScaledQ, InnovationR, QSchedule, RSchedule
 from ..schedules.q import as_q
 from ..schedules.r import as_r
-from ..settings import Settings
-from ..stats import Stats
-from . import checkpoint, refusals
+from . import checkpoint, measure, refusals
+from .core import Core, common_lr
+from .stats import Stats
 
 Params: TypeAlias = (
     nn.Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]

@@ -15,18 +15,18 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arrays import has_values
 from .._commit import complete
-from ..core import Core
-from ..covariance.sharded import Sharded
-from ..filter import COUNTS
+from .._tensors import has_values
+from ..filter.covariance.sharded import Sharded
+from ..filter.rows import Rows, matrix
+from ..filter.settings import RESTORED, STRUCTURAL
+from ..filter.step import COUNTS
+from ..jacobian.layout import moved
 from ..jacobian.rtrl import Belief
-from ..layout import moved
-from ..rows import Rows, matrix
 from ..schedules.base import Schedule
 from ..schedules.serialize import load_schedule, save_schedule, stand_in
-from ..settings import RESTORED, STRUCTURAL
-from ..streams import Carried, StreamSettings
+from .core import Core
+from .streams import Carried, StreamSettings
 
 if TYPE_CHECKING:
     from .base import KalmanOptimizer

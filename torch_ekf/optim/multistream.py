@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..schedules import ErrorScaledQ, QSchedule
-from ..streams import Streams, StreamSettings
 from .base import KalmanOptimizer, Params
+from .streams import Streams, StreamSettings
 
 
 class MultistreamEKF(KalmanOptimizer):

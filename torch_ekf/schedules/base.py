@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._arrays import Array, like, on_host
+from .._tensors import Array, like, on_host
 from . import serialize
 from .step import Step, TensorView
 

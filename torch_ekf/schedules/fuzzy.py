@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .. import _checks
-from ..covariance.base import Covariance
+from ..filter.covariance.base import Covariance
 from .base import QSchedule
 from .step import Step
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import kernels
-from .._arrays import Array, like, namespace
+from .. import cpu as kernels
+from .._tensors import Array, like, namespace
 
 DECAY = 0.998  # per sample: a memory of about 500 samples
 # Rows of the (5, outputs) memory. MASS corrects POWER for its start from nothing.

@@ -3,7 +3,7 @@
 import math
 
 from .. import _checks
-from .._arrays import Array, like, namespace
+from .._tensors import Array, like, namespace
 from .annealing import Annealing
 from .base import QSchedule
 from .step import Step

@@ -1,7 +1,7 @@
 """Schedules for the measurement noise."""
 
 from .. import _checks
-from .._arrays import Array, at_least, like, namespace
+from .._tensors import Array, at_least, like, namespace
 from . import moments
 from .annealing import Annealing
 from .base import RSchedule

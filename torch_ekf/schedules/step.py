@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
-from .._arrays import Array, as_tensor, like
-from ..covariance.base import Covariance
-from ..covariance.gain import Correction
-from ..rows import Implicit, Screened
+from .._tensors import Array, as_tensor, like
+from ..filter.covariance.base import Covariance
+from ..filter.covariance.gain import Correction
+from ..filter.rows import Implicit, Screened
 from . import moments
 
 

@@ -13,8 +13,9 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from .. import _checks, alerts, distributed
+from .. import _checks
 from .._commit import assign, commit
+from ..filter import alerts, distributed
 from ..jacobian.traces import evaluating
 from ..optim import KalmanOptimizer
 from .history import History

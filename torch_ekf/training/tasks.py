@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, costs, distributed, measure
+from .. import _checks
 from ..data.records import Record, as_records, shortest_that_matters, warn_unused, without_gaps
 from ..data.sampler import default_trajectory, draw_own
+from ..filter import costs, distributed
 from ..jacobian import inputs as data
 from ..jacobian.functional import normalises_batches
-from ..optim import KalmanOptimizer
-from ..simulation import free_run
+from ..optim import KalmanOptimizer, measure
+from .free_run import free_run
 
 Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
 _SCORED_ROWS, _SETTLING = 4096, 50

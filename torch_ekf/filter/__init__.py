@@ -1,0 +1,1 @@
+"""From rows to the filter's next state, on tensors alone."""

@@ -1,0 +1,50 @@
+"""Warnings that an optimizer gives at most once."""
+
+import inspect
+import warnings
+from typing import Any
+
+from .._tensors import Array
+from ..schedules.moments import MEAN, SEEN, VARIANCE
+
+_MESSAGES = {
+    "skipped": (
+        "Skipped rows with a NaN, infinite or overflowing input, target, prediction or Jacobian. "
+        "Training goes on without them, and stats.skipped_rows counts them. To mask rows on "
+        "purpose, give them weight=0."
+    ),
+    "overflow": (
+        "Skipped a step that would have overflowed; stats.skipped counts these. Standardise the "
+        "data, lower p0 or raise r."
+    ),
+    "units": (
+        "The targets are far from unit scale ({}), which the default settings assume. "
+        "Standardise them (subtract the mean and divide by the standard deviation), or set p0 "
+        "and q for their scale."
+    ),
+}
+_LARGE, _SMALL = 30.0, 0.03
+
+
+def warn_once(owner: Any, kind: str, *details: str) -> None:
+    if kind in owner.warned:
+        return
+    owner.warned |= {kind}
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("torch_ekf.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(_MESSAGES[kind].format(*details), RuntimeWarning, stacklevel=level)
+
+
+def judge_units(owner: Any, mean: float, variance: float, samples: float) -> None:
+    """A few samples can show that targets are large, but only many that they are small."""
+    size, spread = (mean**2 + variance) ** 0.5, variance**0.5
+    small = 0 < spread < _SMALL and (samples >= 1000 or (samples >= 32 and size < _SMALL))
+    if size > _LARGE or small:
+        warn_once(owner, "units", f"mean {mean:.3g}, standard deviation {spread:.3g}")
+
+
+def check_units(owner: Any, moments: Array) -> None:
+    if owner.index & (owner.index + 1) == 0:  # at steps 1, 2, 4, 8, ...
+        for output in moments.T.tolist():
+            judge_units(owner, output[MEAN], output[VARIANCE], output[SEEN])

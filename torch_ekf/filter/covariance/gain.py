@@ -1,0 +1,101 @@
+"""The measurement update, given H P. Every form of P shares it.
+
+With S = H P Hᵀ + R = L Lᵀ and V = L⁻¹ H P, the step is Vᵀ L⁻¹ e and the downdate is VᵀV,
+which is symmetric by construction.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import cpu as kernels
+from ..._tensors import Array, as_tensor
+
+_EPSILON = {4: 2.0**-23, 8: 2.0**-52}
+
+
+@dataclass(slots=True)
+class Correction:
+    """What a measurement would do. Nothing has been written yet."""
+
+    delta: Array  # (n,)
+    nis: Any  # eᵀ S⁻¹ e
+    sound: Any  # False if S had no factor or delta overflowed; then delta and V are not used
+    V: Array  # (m, n)
+    L: Array  # (m, m)
+    posterior: Any = None  # the new state, or its writes, for forms that do not subtract VᵀV
+    noise_direction: Tensor | None = None  # delta grows by Q times this
+    gain: Callable[[], Tensor] | None = None  # for forms where `gain_squares` needs other sums
+    shrink: Tensor | None = None  # the diagonal of VᵀV, where V is not formed
+    gain_root: Array = None  # stands in for V in Kᵀ = L⁻ᵀ V, where the two differ
+
+    def gain_squares(self) -> Tensor:
+        """The squared norm of each weight's row of K."""
+        if self.gain:
+            return self.gain()
+        root = self.V if self.gain_root is None else self.gain_root
+        return transposed_gain(root, self.L).square().sum(0)
+
+
+def transposed_gain(V: Array, L: Array) -> Tensor:
+    return torch.linalg.solve_triangular(as_tensor(L).T, as_tensor(V), upper=True)
+
+
+def jitter(H: Array) -> float:
+    """The share added to the diagonal of H P Hᵀ, so duplicate rows survive a vanishing R."""
+    return 4 * (len(H) - 1) * _EPSILON[H.itemsize]
+
+
+def factorize(HPH: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of S, and whether it is one that a definite P could give."""
+    S = HPH + torch.diag_embed(noise + jitter(HPH) * HPH.diagonal().abs())
+    L, failed = torch.linalg.cholesky_ex(S)
+    # No pivot of S is below R's, unless P has lost its definiteness.
+    return L, (failed == 0) & (L.diagonal().square() > 0.25 * noise).all()
+
+
+def solve(L: Tensor, right: Tensor) -> Tensor:
+    return right / L if len(L) == 1 else torch.linalg.solve_triangular(L, right, upper=False)
+
+
+def finish(V: Tensor, L: Tensor, error: Tensor, sound: Tensor) -> Correction:
+    white = solve(L, error[:, None])[:, 0]
+    delta = white @ V
+    return Correction(delta, white @ white, sound & (delta @ delta < 1e37), V, L)
+
+
+def condition(H: Array, HP: Array, error: Array, noise: Array) -> Correction:
+    """All rows at once."""
+    if type(H) is np.ndarray:
+        m, n = H.shape
+        L, V, delta = np.empty((m, m), H.dtype), np.empty((m, n), H.dtype), np.empty(n, H.dtype)
+        nis = kernels.condition(H, HP, error, noise, jitter(H), L, V, delta)
+        return Correction(delta, nis, nis == nis, V, L)
+    factor, sound = factorize(HP @ H.T, noise)
+    return finish(solve(factor, HP), factor, error, sound)
+
+
+def condition_in_turn(
+    H: Tensor, HP: Tensor, error: Tensor, noise: Tensor, block_sums: Callable[[Tensor], Tensor]
+) -> Correction:
+    """One row at a time, each against the P that the rows before it left.
+
+    `block_sums` replaces each entry of a row by the sum over its block.
+    """
+    V, slack = torch.zeros_like(HP), jitter(H) * (HP * H).sum(1).abs()
+    variances = []
+    for j, h in enumerate(H):
+        column = HP[j] - (block_sums(V[:j] * h) * V[:j]).sum(0)
+        variances.append(column @ h + noise[j] + slack[j])
+        V[j] = column / variances[-1].sqrt()
+    pivots = torch.stack(variances)
+    return finish(V, factor_in_turn(H, V, pivots), error, (pivots > 0.25 * noise).all())
+
+
+def factor_in_turn(H: Tensor, V: Tensor, pivots: Tensor) -> Tensor:
+    """The L with which `finish` takes from each error what the rows before it explained."""
+    return (H @ V.T).tril(-1) + torch.diag_embed(pivots.sqrt())
