@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import _checks
 from ..optim import KalmanOptimizer
+from ..optim.handle import Handle
 from ..training.monitor import DivergenceEvent, Monitor, Policy
 
 _FIGURES = ("gain_norm", "covariance_norm", "step_norm", "nis", "r", "q")
@@ -58,14 +59,14 @@ class GainNormLogger(Callback):
         self._clocks: dict[str, int] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._clocks = {name: o._core.filter.clock for name, o in _filters(trainer, self).items()}
+        self._clocks = {name: Handle(o).clock for name, o in _filters(trainer, self).items()}
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         every = self.every_n_steps or trainer.log_every_n_steps  # type: ignore[attr-defined]
         figures: dict[str, float] = {}
         due = every and (_log_step(trainer) + 1) % every == 0
         for name, optimizer in _filters(trainer, self).items():
-            before, self._clocks[name] = self._clocks[name], optimizer._core.filter.clock
+            before, self._clocks[name] = self._clocks[name], Handle(optimizer).clock
             if due and before != self._clocks[name]:  # no step is taken while rows accumulate
                 figures |= _figures(name, optimizer)
         if figures:

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from .. import _checks
 from ..data.records import without_gaps
-from ..filter import costs, distributed
+from ..filter import costs
 from ..jacobian import inputs as data
 from ..optim import GEKF, KalmanOptimizer, MultistreamEKF
+from ..optim.handle import Handle
 
 _WASHOUT = 50
 
@@ -83,7 +84,7 @@ class KalmanModule(LightningModule):
             raise TypeError(
                 f"KalmanModule needs a torch_ekf optimizer, got {type(optimizer).__name__}."
             )
-        self._scoring = optimizer._core.settings.cost, isinstance(optimizer, MultistreamEKF)
+        self._scoring = Handle(optimizer).cost, isinstance(optimizer, MultistreamEKF)
         self._planned = False
         return optimizer
 
@@ -98,19 +99,16 @@ class KalmanModule(LightningModule):
 
     def _plan(self, optimizer: KalmanOptimizer, inputs: Any) -> None:
         """Set the horizon. The first batch shows how many filter steps a batch takes."""
-        self._planned, core, each = True, optimizer._core, 1
-        if core.streams is not None:
-            length, priming = inputs.shape[1], core.streams.settings.priming
-            each = max(1, length - (min(length // 5, 100) if priming is None else priming))
-        if core.shared:
-            each = distributed.largest(each, core.layout.device)
+        self._planned, handle = True, Handle(optimizer)
+        each = handle.largest(max(1, handle.steps_in(inputs.shape[1])) if handle.recurrent else 1)
         steps: Any = self._horizon
         if steps == "auto":
             steps = each * self.trainer.estimated_stepping_batches
         if steps is not None and 0 < steps < math.inf:
-            own = core.filter  # a resumed run is already some way along
-            done = each * self.global_step if own.horizon is None else own.clock - own.horizon[0]
-            optimizer.set_horizon(int(steps), done=done)
+            done = handle.planned_steps_done  # a resumed run is already some way along
+            optimizer.set_horizon(
+                int(steps), done=each * self.global_step if done is None else done
+            )
 
     def on_train_end(self) -> None:
         optimizer: Any = self.optimizers()

@@ -113,6 +113,11 @@ class Streams:
         self.settings = settings
         self.carried: Carried | None = None
         self.restarted: Any = 0
+        self.planned_priming: int | None = None  # the default for the length of a planned run
+
+    def priming_for(self, trajectory: int) -> int:
+        choices = self.settings.priming, self.planned_priming, min(trajectory // 5, 100)
+        return next(priming for priming in choices if priming is not None)
 
     def reorder(self, source: Tensor) -> Writes:
         """Follow a change of the weight vector. `source` is each weight's old index, or -1."""
@@ -251,8 +256,7 @@ class Streams:
         clocks = (
             np.zeros((streams, 2), np.int64) if xp is np else zeros((streams, 2), dtype=torch.int64)
         )
-        priming = min(steps // 5, 100) if settings.priming is None else settings.priming
-        return Carried(belief, clocks, batch.u[:0], reach, 0, priming)
+        return Carried(belief, clocks, batch.u[:0], reach, 0, self.priming_for(steps))
 
     def _advance(
         self,

@@ -4,9 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,10 +12,10 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from .. import _checks
-from .._commit import assign, commit
-from ..filter import alerts, distributed
+from ..filter import distributed
 from ..jacobian.traces import evaluating
 from ..optim import KalmanOptimizer
+from ..optim.handle import Handle
 from .history import History
 from .tasks import RecurrentTask, StaticTask
 
@@ -79,8 +77,8 @@ def fit(
     """
     if not isinstance(optimizer, KalmanOptimizer):
         raise TypeError(f"fit needs a torch_ekf optimizer, got {type(optimizer).__name__}.")
-    core = optimizer._synced()
-    if core.model is None:
+    handle = Handle(optimizer)
+    if handle.model is None:
         raise RuntimeError(
             "fit needs the module. Make the optimizer from the module, as in GEKF(model), or pass "
             "model=model."
@@ -93,11 +91,11 @@ def fit(
         )
     patience = None if patience is None else _checks.integer("patience", patience)
     restarts = _checks.integer("restarts", restarts, least=0)
-    kind = StaticTask if core.streams is None else RecurrentTask
-    task: Task = kind(optimizer, inputs, targets, weight)
+    kind = RecurrentTask if handle.recurrent else StaticTask
+    task: Task = kind(handle, inputs, targets, weight)
     held: Task | None = None
     if isinstance(validation, (tuple, list)) and len(validation) == 2:
-        held = kind(optimizer, validation[0], validation[1], None)
+        held = kind(handle, validation[0], validation[1], None)
     elif validation is not None:
         held = task.hold_out(
             _checks.number("validation, as a share,", validation, most=1), generator
@@ -105,24 +103,23 @@ def fit(
     per_epoch = task.arrange(batch_size, streams, trajectory)
     if steps is None:
         steps = math.ceil(_checks.number("epochs", epochs) * per_epoch)
-    steps = _checks.integer("steps", steps)
-    if core.shared:  # ranks may hold unequal data, but must take the same steps
-        steps = distributed.largest(steps, core.layout.device)
-    _check_units(optimizer, task)
+    # Ranks may hold unequal data, but must take the same steps.
+    steps = handle.largest(_checks.integer("steps", steps))
+    _check_units(handle, task)
 
     hidden = not progress or distributed.rank() > 0
     with tqdm(total=steps * (restarts + 1), disable=hidden, unit="step") as bar:
-        run = _Run(optimizer, core.model, task, held, steps, patience, callback, generator, bar)
+        run = _Run(handle, handle.model, task, held, steps, patience, callback, generator, bar)
         return run.best_of(restarts + 1) if restarts else run.train()
 
 
-def _check_units(optimizer: KalmanOptimizer, task: Task) -> None:
-    targets, core = task.all_targets(), optimizer._core
-    if core.settings.watch_units and targets.is_floating_point():
+def _check_units(handle: Handle, task: Task) -> None:
+    targets = task.all_targets()
+    if targets.is_floating_point():
         for column in targets.reshape(-1, targets.shape[-1] if targets.ndim > 1 else 1).T.cpu():
             values = column[column.isfinite()].double()
             if len(values) > 1:
-                alerts.judge_units(core.filter, float(values.mean()), float(values.var()), math.inf)
+                handle.judge_targets(float(values.mean()), float(values.var()))
 
 
 def _is_true(answer: Any) -> bool:
@@ -132,7 +129,7 @@ def _is_true(answer: Any) -> bool:
 
 @dataclass
 class _Run:
-    optimizer: KalmanOptimizer
+    handle: Handle
     model: nn.Module
     task: Task
     held: Task | None
@@ -146,22 +143,22 @@ class _Run:
         self.started = time.perf_counter()
 
     def best_of(self, starts: int) -> History:
-        first, scores, best = self._snapshot(), [], None  # type: Any, list[float], Any
+        first, scores, best = self.handle.snapshot(), [], None  # type: Any, list[float], Any
         for start in range(starts):
             if start:
-                self._restore(first)
+                self.handle.restore(first)
                 self._redraw()
             history = self.train()
             scores.append(min(history.validation) if self.held else self._score(self.task))
             if best is None or scores[-1] < min(scores[:-1]):
-                best = history, self._snapshot()
-        self._restore(best[1])
+                best = history, self.handle.snapshot()
+        self.handle.restore(best[1])
         best[0].restarts = scores
         return best[0]
 
     def train(self) -> History:
         history, best, waited = History(), None, 0
-        with self._planned():
+        with self.handle.planned(self.steps, self.task.priming):
             for done, loss in self._reports():
                 history.steps.append(done)
                 history.loss.append(loss)
@@ -172,7 +169,7 @@ class _Run:
                     shown["validation"] = score = self._score(self.held)
                     waited += 1
                     if best is None or score < min(history.validation):
-                        best, history.best_step, waited = self._snapshot(), done, 0
+                        best, history.best_step, waited = self.handle.snapshot(), done, 0
                     history.validation.append(score)
                 history.seconds.append(time.perf_counter() - self.started)
                 self.bar.set_postfix(shown, refresh=False)
@@ -180,30 +177,15 @@ class _Run:
                 if stopped or (self.patience is not None and waited >= self.patience):
                     break
             if best is not None:
-                self._restore(best)
+                self.handle.restore(best)
         return history
-
-    @contextmanager
-    def _planned(self) -> Iterator[None]:
-        """Fix the horizon, and the priming, which must not shrink with a last, short trajectory."""
-        streams = self.optimizer._core.streams
-        priming = streams and streams.settings.priming
-        try:
-            self.optimizer.set_horizon(self.steps)
-            if isinstance(self.task, RecurrentTask):
-                streams.settings.priming = self.task.priming
-            yield
-        finally:
-            self.optimizer.set_horizon(None)
-            if streams is not None:
-                streams.settings.priming = priming
 
     def _reports(self) -> Iterator[tuple[int, float]]:
         """Train, and yield the steps done and the mean loss at each report."""
         done = reported = 0
         total: Any = 0.0
         for inputs, targets, weight, count in self.task.batches(self.steps, self.generator):
-            loss = self.optimizer.update(inputs, targets, weight=weight)
+            loss = self.handle.optimizer.update(inputs, targets, weight=weight)
             total, done = total + count * (loss.item() if loss.is_cpu else loss), done + count
             self.bar.update(count)
             if done * _REPORTS // self.steps > reported * _REPORTS // self.steps:
@@ -213,31 +195,11 @@ class _Run:
     def _score(self, task: Task) -> float:
         with evaluating(self.model):
             score = task.score(self.model)
-        core = self.optimizer._core
-        if core.shared:  # so that all ranks decide alike
-            return (
-                float(distributed.total(core.layout.p0.new_tensor([score])))
-                / distributed.world_size()
-            )
-        return score
-
-    def _tensors(self) -> list[torch.Tensor]:
-        return [*self.optimizer._core.layout.values, *self.model.buffers()]
-
-    def _snapshot(self) -> tuple[list[torch.Tensor], dict[str, Any]]:
-        return [t.detach().clone() for t in self._tensors()], self.optimizer.state_dict()
-
-    def _restore(self, snapshot: tuple[list[torch.Tensor], dict[str, Any]]) -> None:
-        values, state = snapshot
-        pairs = zip(self._tensors(), values, strict=True)
-        writes = [partial(tensor.detach().copy_, value) for tensor, value in pairs]
-        own = self.optimizer._core.filter
-        keep_stats = assign(own, last=own.last)
-        commit([*writes, partial(self.optimizer.load_state_dict, state), keep_stats])
+        return self.handle.mean(score)  # so that all ranks decide alike
 
     def _redraw(self) -> None:
         """New values for the trained weights. They are drawn on a copy, so frozen ones stay."""
-        core, twin = self.optimizer._core, copy.deepcopy(self.model).cpu()
+        trained, twin = self.handle.parameters(), copy.deepcopy(self.model).cpu()
         resets: list[Any] = [
             m.reset_parameters for m in twin.modules() if hasattr(m, "reset_parameters")
         ]
@@ -249,7 +211,7 @@ class _Run:
             for reset in reversed(resets):  # a module has the last word on its layers
                 reset()
             for p, drawn in zip(self.model.parameters(), twin.parameters(), strict=True):
-                if id(p) in core.layout.offsets:
+                if any(p is other for other in trained):
                     p.copy_(drawn)
-        if core.shared:
-            distributed.broadcast(core.layout.values)
+        if self.handle.shared:
+            distributed.broadcast([p.detach() for p in trained])

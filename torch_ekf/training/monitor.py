@@ -5,15 +5,13 @@ import statistics
 import warnings
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from .. import _checks
-from ..filter import costs
 from ..optim import KalmanOptimizer
-from ..schedules.moments import MEAN, POWER, VARIANCE
+from ..optim.handle import Handle, Snapshot
 
 CAUSES = ("non-finite", "indefinite", "gain", "error", "skipped")
 _STALLED = 5  # windows without one usable row
@@ -81,12 +79,6 @@ class _Levels:
     gains: list[float] = field(default_factory=list)
 
 
-class _Snapshot(NamedTuple):
-    step: int
-    tensors: list[Tensor]
-    state: dict[str, Any]
-
-
 class Monitor:
     """Watches an optimizer for divergence. Call `check` after each `step` or `update`.
 
@@ -143,7 +135,7 @@ class Monitor:
     ) -> None:
         if not isinstance(optimizer, KalmanOptimizer):
             raise TypeError(f"Monitor needs a torch_ekf optimizer, got {type(optimizer).__name__}.")
-        self._optimizer = optimizer
+        self._optimizer, self._handle = optimizer, Handle(optimizer)
         self._policy = Policy(
             action, window, error_ratio, gain_ratio, r_factor, max_rollbacks, ignore
         )
@@ -152,11 +144,11 @@ class Monitor:
         self._levels = _Levels()
         self._reported: set[str] = set()  # causes found since the last quiet window
         self._quiet = self._calm = self._stalled = 0  # runs of such checks
-        self._clock = self._factored = optimizer._synced().filter.clock
+        self._clock = self._factored = self._handle.clock
         self._definite = True  # when P was last factored
         self._counts = self._read_counts()
-        self._good: _Snapshot | None = None
-        self._candidate: _Snapshot | None = None
+        self._good: Snapshot | None = None
+        self._candidate: Snapshot | None = None
         self._keep_present_state()
 
     def check(self) -> DivergenceEvent | None:
@@ -165,10 +157,9 @@ class Monitor:
         It does nothing if no step was taken since the last call. In a process group, every rank
         must call it, and all find the same.
         """
-        core = self._optimizer._core
-        if core.filter.clock == self._clock:
+        if self._handle.clock == self._clock:
             return None
-        self._clock = core.filter.clock
+        self._clock = self._handle.clock
         found = {c: d for c, d in self._findings().items() if c not in self._policy.ignore}
         self._quiet = 0 if found else self._quiet + 1
         if self._quiet >= self._policy.window:
@@ -185,7 +176,7 @@ class Monitor:
         return stats.steps, stats.skipped_rows, stats.repaired
 
     def _findings(self) -> dict[str, str]:
-        core, window, found = self._optimizer._core, self._policy.window, {}
+        window, found = self._policy.window, {}
         before, self._counts = self._counts, self._read_counts()
         steps, skipped, repaired = (
             now - old for now, old in zip(self._counts, before, strict=True)
@@ -193,7 +184,11 @@ class Monitor:
         self._stalled = 0 if steps else self._stalled + (skipped > 0)
         if skipped > 0:
             found["skipped"] = f"{skipped} rows were not finite, and were left out."
-        if not torch.cat([value.flatten() for value in core.layout.values]).isfinite().all():
+        if (
+            not torch.cat([p.detach().flatten() for p in self._handle.parameters()])
+            .isfinite()
+            .all()
+        ):
             found["non-finite"] = "a weight is NaN or infinite."
         elif self._stalled >= _STALLED * window:
             found["non-finite"] = f"no row has been finite for {self._stalled} checks."
@@ -209,10 +204,12 @@ class Monitor:
         return found
 
     def _still_definite(self) -> bool:
-        P = self._optimizer._core.filter.covariance
-        due = abs(self._clock - self._factored) >= max(P.largest_block, self._policy.window)
-        if due and P.can_degrade and "indefinite" not in self._policy.ignore:
-            self._factored, self._definite = self._clock, P.is_definite()
+        interval = max(self._handle.largest_block, self._policy.window)
+        if (
+            abs(self._clock - self._factored) >= interval
+            and "indefinite" not in self._policy.ignore
+        ):
+            self._factored, self._definite = self._clock, self._handle.is_definite()
         return self._definite
 
     def _track(self) -> None:
@@ -221,7 +218,7 @@ class Monitor:
         if not error:  # the last step had no row
             return
         levels.errors = [*levels.errors, error][-window:]
-        size, running_error = self._sizes()
+        size, running_error = self._handle.running_sizes()
         if levels.seen < window:  # one sample's error says little, so it is not yet a best
             levels.target_size, levels.best_error = size, max(size, levels.errors[0])
             levels.first_gain = max(levels.first_gain, gain)
@@ -252,15 +249,6 @@ class Monitor:
     def _error_limit(self) -> float:
         return max(self._policy.error_ratio * self._levels.best_error, self._levels.target_size)
 
-    def _sizes(self) -> tuple[float, float]:
-        """The running RMS of targets and errors. Other costs have errors of about 1 at chance."""
-        core = self._optimizer._core
-        if core.settings.cost not in costs.SQUARED:
-            return 1.0, 1.0
-        moments = core.filter.moments
-        powers = moments[MEAN] ** 2 + moments[VARIANCE], moments[POWER]
-        return float(powers[0].mean()) ** 0.5, float(powers[1].mean()) ** 0.5
-
     def _medians_and_limits(self) -> dict[str, tuple[float, float]]:
         levels, policy = self._levels, self._policy
         if len(levels.errors) < policy.window:
@@ -274,35 +262,28 @@ class Monitor:
 
     def _note_health(self) -> None:
         """A median lags, so a state counts as good only once a calm window has followed it."""
-        if self._slots != self._optimizer._core.layout.slots:  # older states no longer fit
+        if self._shapes != self._handle.shapes:  # older states no longer fit
             self._keep_present_state()
         self._calm += 1
         if any(median > _CALM * limit for median, limit in self._medians_and_limits().values()):
             self._calm, self._candidate = 0, self._good
         elif self._calm % self._policy.window == 0:
-            self._levels.target_size = self._sizes()[0]
+            self._levels.target_size = self._handle.running_sizes()[0]
             self._good, self._candidate = self._candidate, None  # freed before the next is made
             self._candidate = self._snapshot()
 
     def _keep_present_state(self) -> None:
-        self._slots = self._optimizer._synced().layout.slots
+        self._shapes = self._handle.shapes
         self._good = self._candidate = self._snapshot()
 
-    def _tensors(self) -> list[Tensor]:
-        core = self._optimizer._synced()
-        return [*core.layout.values, *([] if core.model is None else core.model.buffers())]
-
-    def _snapshot(self) -> _Snapshot | None:
-        if self._policy.action != "rollback":
-            return None
-        tensors = [tensor.detach().clone() for tensor in self._tensors()]
-        return _Snapshot(self._clock, tensors, self._optimizer.state_dict())
+    def _snapshot(self) -> Snapshot | None:
+        return self._handle.snapshot() if self._policy.action == "rollback" else None
 
     def _act(self, cause: str, detail: str) -> DivergenceEvent:
         action = "warn" if cause == "skipped" else self._policy.action
         if action == "rollback":
             spent = sum(e.action == "rollback" for e in self.events) >= self._policy.max_rollbacks
-            if spent or self._slots != self._optimizer._core.layout.slots:
+            if spent or self._shapes != self._handle.shapes:
                 action = "stop"
         self._reported.add(cause)
         if action == "rollback":
@@ -317,24 +298,14 @@ class Monitor:
         return event
 
     def _roll_back(self) -> str:
-        optimizer, good = self._optimizer, self._good
+        good = self._good
         assert good is not None
-        own = optimizer._core.filter
-        # The run's plan, its scheduler and its counts go on: only what was learned goes back.
-        kept = {name: getattr(own, name) for name in ("clock", "horizon", "counts")}
-        r_scale = own.r_scale * self._policy.r_factor
-        rates = [group["lr"] for group in optimizer.param_groups]
-        optimizer.load_state_dict({**good.state, "pending": []})
-        for tensor, value in zip(self._tensors(), good.tensors, strict=True):
-            tensor.detach().copy_(value)
-        vars(own).update(kept, r_scale=r_scale)
-        for group, lr in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = lr
+        r_scale = self._handle.roll_back(good, self._policy.r_factor)
         self._levels = replace(self._levels, errors=[], gains=[], on_trial=True)
         self._counts, self._candidate, self._calm, self._stalled = self._read_counts(), good, 0, 0
         self._definite = True
         self._reported.clear()
-        return f" Rolled back to step {good.step}, with R multiplied by {r_scale:g} in all."
+        return f" Rolled back to step {good.clock}, with R multiplied by {r_scale:g} in all."
 
     def state_dict(self) -> dict[str, Any]:
         """The events and what is normal for the run. The copies of P are left out."""

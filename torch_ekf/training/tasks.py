@@ -13,41 +13,40 @@ from ..data.sampler import default_trajectory, draw_own
 from ..filter import costs, distributed
 from ..jacobian import inputs as data
 from ..jacobian.functional import normalises_batches
-from ..optim import KalmanOptimizer, measure
+from ..optim.handle import Handle
 from .free_run import free_run
 
 Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
 _SCORED_ROWS, _SETTLING = 4096, 50
 
 
-def _mean_loss(optimizer: KalmanOptimizer, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
+def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
     """Over (prediction, target, weight) parts. A prediction that is not finite scores infinity."""
-    core, total, count = optimizer._core, 0.0, 0.0
+    total, count = 0.0, 0.0
     for prediction, target, weight in parts:
-        target, weight = measure.tables(
-            core, tuple(prediction.shape), target, weight, core.layout.p0
-        )
+        target, weight = handle.tables(tuple(prediction.shape), target, weight)
         prediction = prediction.to(target).reshape(target.shape)
         if not prediction.isfinite().all():
             return math.inf
-        sums = costs.loss_sums(core.settings.cost, prediction, target, weight)
+        sums = costs.loss_sums(handle.cost, prediction, target, weight)
         total, count = total + float(sums[0]), count + float(sums[1])
     if not count:
         raise ValueError("The validation data has no finite target to score. Give more of it.")
     return total / count
 
 
-def _on_device(optimizer: KalmanOptimizer, x: Tensor) -> Tensor:
-    layout, sources = optimizer._core.layout, optimizer._core.sources
-    x = data.tensor(x, "inputs", layout.device, layout.parameters[0].dtype)
-    return x.to(sources.dtype) if sources and sources.network else x  # it takes no labels
+def _on_device(handle: Handle, x: Tensor) -> Tensor:
+    x = data.tensor(x, "inputs", handle.device, dtype := handle.parameters()[0].dtype)
+    return x.to(dtype) if handle.kernel() else x  # it takes no labels
 
 
 class StaticTask:
     """Independent rows, shuffled anew for each epoch."""
 
-    def __init__(self, optimizer: KalmanOptimizer, inputs: Any, targets: Any, weight: Any) -> None:
-        self.optimizer, self.keys = optimizer, list(inputs) if isinstance(inputs, dict) else None
+    priming = None
+
+    def __init__(self, handle: Handle, inputs: Any, targets: Any, weight: Any) -> None:
+        self.handle, self.keys = handle, list(inputs) if isinstance(inputs, dict) else None
         parts = inputs.values() if self.keys else [inputs] if data.is_data(inputs) else inputs
         self.inputs = [data.tensor(part, "inputs", None) for part in parts]
         self.targets = data.tensor(targets, "targets", None)
@@ -78,8 +77,8 @@ class StaticTask:
         count = max(1, round(share * len(order)))
         if count >= len(order):
             raise ValueError("validation leaves no rows to train on. Hold out a smaller share.")
-        held = StaticTask(self.optimizer, *self._rows(order[:count]))
-        vars(self).update(vars(StaticTask(self.optimizer, *self._rows(order[count:]))))
+        held = StaticTask(self.handle, *self._rows(order[:count]))
+        vars(self).update(vars(StaticTask(self.handle, *self._rows(order[count:]))))
         return held
 
     def _arguments(self, parts: list[Tensor]) -> Any:
@@ -94,9 +93,9 @@ class StaticTask:
     def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
         while steps > 0:
             order = torch.randperm(len(self.targets), generator=generator, device="cpu")
-            if self.optimizer._core.shared:  # ranks with one seed must not take the same rows
+            if self.handle.shared:  # ranks with one seed must not take the same rows
                 order = order.roll(distributed.rank() * len(order) // distributed.world_size())
-            parts, model = order.split(self.batch_size), self.optimizer._core.model
+            parts, model = order.split(self.batch_size), self.handle.model
             if (
                 len(parts[-1]) == 1 < len(parts[0])
                 and model is not None
@@ -111,25 +110,25 @@ class StaticTask:
         def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
             finite = [x.isfinite().reshape(len(x), -1).all(1).cpu() for x in self.inputs]
             for rows in torch.stack(finite).all(0).nonzero()[:, 0].split(_SCORED_ROWS):
-                given = [_on_device(self.optimizer, x[rows]) for x in self.inputs]
+                given = [_on_device(self.handle, x[rows]) for x in self.inputs]
                 output = model(**self._arguments(given)) if self.keys else model(*given)
                 yield output[0] if isinstance(output, tuple) else output, *self._rows(rows)[1:]
 
-        return _mean_loss(self.optimizer, parts())
+        return _mean_loss(self.handle, parts())
 
 
 class RecurrentTask:
     """Records, from which streams are drawn at random."""
 
-    def __init__(self, optimizer: KalmanOptimizer, inputs: Any, targets: Any, weight: Any) -> None:
-        self.optimizer, self.records = optimizer, as_records(inputs, targets, weight)
+    def __init__(self, handle: Handle, inputs: Any, targets: Any, weight: Any) -> None:
+        self.handle, self.records = handle, as_records(inputs, targets, weight)
         self.streams = self.trajectory = self.priming = 0
 
     def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
         if batch_size is not None:
             raise ValueError("Under MultistreamEKF the batch is the streams. Use streams=.")
         lengths = [len(record.inputs) for record in self.records]
-        priming = self.optimizer._core.streams.settings.priming
+        priming = self.handle.priming
         if trajectory is None:
             trajectory = max(default_trajectory(lengths), min(4 * (priming or 0), max(lengths)))
         self.streams = 16 if streams is None else _checks.integer("streams", streams)
@@ -155,7 +154,7 @@ class RecurrentTask:
     def hold_out(self, share: float, generator: torch.Generator | None) -> "RecurrentTask":
         """Split off the end of each record."""
         held = RecurrentTask(
-            self.optimizer,
+            self.handle,
             [r.inputs for r in self.records],
             [r.targets for r in self.records],
             None,
@@ -169,30 +168,26 @@ class RecurrentTask:
         return held
 
     def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
-        core = self.optimizer._core
-        place = None if core.shared else (0, 1)
+        place = None if self.handle.shared else (0, 1)
         while steps > 0:
             u, y, weight = draw_own(self.records, self.streams, self.trajectory, generator, place)
             end = min(u.shape[1], self.priming + steps)
-            count = max(0, end - self.priming)
-            if core.shared:  # the rank with the longest trajectory sets the pace
-                count = distributed.largest(count, core.layout.device)
+            count = self.handle.largest(max(0, end - self.priming))  # the longest sets the pace
             if count:
                 yield u[:, :end], y[:, :end], None if weight is None else weight[:, :end], count
                 steps -= count
 
     def score(self, model: Any) -> float:
         """The free run of each record, after a start from which the state is estimated."""
-        core = self.optimizer._synced()
 
         def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
             for u, y, weight in self.records:
                 start = min(_SETTLING, len(u) // 4)
-                given = y[:start] if core.settings.cost in costs.SQUARED else y[:0]
+                given = y[:start] if self.handle.cost in costs.SQUARED else y[:0]
                 weight = without_gaps(u[None], None if weight is None else weight[None])
-                u = _on_device(self.optimizer, u).nan_to_num(0, 0, 0)
-                output = free_run(model, core.sources.compiled if core.sources else None, u, given)
+                u = _on_device(self.handle, u).nan_to_num(0, 0, 0)
+                output = free_run(model, self.handle.kernel(), u, given)
                 weight = None if weight is None else weight[:, start:]
                 yield output[None, start:], y[None, start:], weight
 
-        return _mean_loss(self.optimizer, parts())
+        return _mean_loss(self.handle, parts())

@@ -1,0 +1,189 @@
+"""All that `fit`, `Monitor` and the Lightning code may know of a running filter."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._commit import assign, commit
+from ..filter import alerts, costs, distributed
+from ..jacobian.compiled import Compiled
+from ..schedules.moments import MEAN, POWER, VARIANCE
+from . import measure
+from .base import KalmanOptimizer
+
+Shapes = dict[tuple[int, int], tuple[int, tuple[int, ...]]]
+
+
+class Snapshot(NamedTuple):
+    """Copies of the trained weights, the model's buffers and the filter."""
+
+    clock: int
+    tensors: list[Tensor]
+    state: dict[str, Any]
+
+
+class Handle:
+    """A view of an optimizer, or of a framework's proxy of one. It has no state of its own."""
+
+    def __init__(self, optimizer: KalmanOptimizer) -> None:
+        self.optimizer, self._core = optimizer, optimizer._core
+        optimizer._synced()
+
+    # What is trained, and how
+
+    @property
+    def model(self) -> nn.Module | None:
+        return self._core.model
+
+    @property
+    def cost(self) -> str:
+        return self._core.settings.cost
+
+    @property
+    def recurrent(self) -> bool:
+        return self._core.streams is not None
+
+    @property
+    def device(self) -> torch.device:
+        return self._core.layout.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of P."""
+        return self._core.layout.dtype
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the trained parameters. A snapshot fits for as long as these stay equal."""
+        return self._core.layout.slots
+
+    def parameters(self) -> list[Tensor]:
+        """Those that are trained, in the order of P."""
+        return self.optimizer._synced().layout.parameters
+
+    def kernel(self) -> Compiled | None:
+        """The model in compiled code, if it runs there."""
+        sources = self.optimizer._synced().sources
+        return sources.compiled if sources else None
+
+    def tables(
+        self, shape: tuple[int, ...], target: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The target and weights of a prediction of `shape`: (samples, outputs), and like P."""
+        return measure.tables(self._core, shape, target, weight, self._core.layout.p0)
+
+    def judge_targets(self, mean: float, variance: float) -> None:
+        """Warn, once, if the settings do not suit an output with these moments."""
+        if self._core.settings.watch_units:
+            alerts.judge_units(self._core.filter, mean, variance, torch.inf)
+
+    # The other ranks
+
+    @property
+    def shared(self) -> bool:
+        """Whether the ranks of a process group pool their rows."""
+        return self._core.shared
+
+    def largest(self, count: int) -> int:
+        """Over the ranks that share the filter."""
+        return distributed.largest(count, self.device) if self.shared else count
+
+    def mean(self, value: float) -> float:
+        """Over the ranks that share the filter."""
+        if not self.shared:
+            return value
+        own = torch.tensor([value], dtype=self.dtype, device=self.device)
+        return float(distributed.total(own)) / distributed.world_size()
+
+    # Time
+
+    @property
+    def clock(self) -> int:
+        """Filter steps tried."""
+        return self._core.filter.clock
+
+    @property
+    def planned_steps_done(self) -> int | None:
+        """Steps since the start of the run that `set_horizon` planned, if it planned one."""
+        horizon = self._core.filter.horizon
+        return None if horizon is None else self.clock - horizon[0]
+
+    @property
+    def priming(self) -> int | None:
+        """As the user set it."""
+        return self._core.streams.settings.priming if self.recurrent else None
+
+    def steps_in(self, trajectory: int) -> int:
+        """The filter steps that `update` takes on fresh streams of this length."""
+        return max(0, trajectory - self._core.streams.priming_for(trajectory))
+
+    @contextmanager
+    def planned(self, steps: int, priming: int | None = None) -> Iterator[None]:
+        """A run of `steps`. `priming` replaces the default, which goes by each trajectory."""
+        streams = self._core.streams
+        try:
+            self.optimizer.set_horizon(steps)
+            if streams is not None:
+                streams.planned_priming = priming
+            yield
+        finally:
+            self.optimizer.set_horizon(None)
+            if streams is not None:
+                streams.planned_priming = None
+
+    # Health
+
+    @property
+    def largest_block(self) -> int:
+        return self._core.filter.covariance.largest_block
+
+    def is_definite(self) -> bool:
+        """Whether P is finite and positive semi-definite. Cubic in `largest_block`."""
+        P = self._core.filter.covariance
+        return not P.can_degrade or P.is_definite()
+
+    def running_sizes(self) -> tuple[float, float]:
+        """The running RMS of targets and errors. Other costs have errors of about 1 at chance."""
+        if self.cost not in costs.SQUARED:
+            return 1.0, 1.0
+        moments = self._core.filter.moments
+        powers = moments[MEAN] ** 2 + moments[VARIANCE], moments[POWER]
+        return float(powers[0].mean()) ** 0.5, float(powers[1].mean()) ** 0.5
+
+    # Going back
+
+    def snapshot(self) -> Snapshot:
+        tensors = [tensor.detach().clone() for tensor in self._tensors()]
+        return Snapshot(self.clock, tensors, self.optimizer.state_dict())
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Put everything back, whole even through Ctrl-C. `stats` keeps its last step."""
+        own = self._core.filter
+        self._load(snapshot.tensors, snapshot.state, assign(own, last=own.last))
+
+    def roll_back(self, snapshot: Snapshot, r_factor: float) -> float:
+        """Unlearn all since `snapshot`, and multiply R. Returns the product of all such factors.
+
+        The run's plan, its `lr` and its counts go on.
+        """
+        own, groups = self._core.filter, self.optimizer.param_groups
+        r_scale = own.r_scale * r_factor
+        self._load(
+            snapshot.tensors,
+            {**snapshot.state, "pending": []},
+            assign(own, clock=own.clock, horizon=own.horizon, counts=own.counts, r_scale=r_scale),
+            *(partial(group.update, lr=group["lr"]) for group in groups),
+        )
+        return r_scale
+
+    def _tensors(self) -> list[Tensor]:
+        return [*self.parameters(), *([] if self.model is None else self.model.buffers())]
+
+    def _load(self, values: list[Tensor], state: dict[str, Any], *after: partial[None]) -> None:
+        pairs = zip(self._tensors(), values, strict=True)
+        writes = [partial(tensor.detach().copy_, value) for tensor, value in pairs]
+        commit([*writes, partial(self.optimizer.load_state_dict, state), *after])
