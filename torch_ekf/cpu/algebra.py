@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._tensors import Array
-from .jit import helper
+from .counted import helper
 
 _DEPTH = 16  # rows of the right factor per sweep: few enough to stay in the first-level cache
 

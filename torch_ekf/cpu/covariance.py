@@ -7,7 +7,7 @@ from numba import int64, uint64
 
 from .._tensors import Array
 from .algebra import add_product, add_scaled, dot
-from .jit import helper, kernel
+from .counted import helper, kernel
 
 _PANEL = 32
 

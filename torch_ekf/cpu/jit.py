@@ -1,32 +1,95 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled, cached, and called by one another."""
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar, cast
 
-from numba import njit
-from numba.core import event
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import caching, event
+from numba.extending import intrinsic
 
-# Sums may be reordered and fused, but NaN keeps its meaning: the guards rely on it.
-_OPTIONS: dict[str, Any] = {
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.compiler import CompileResult
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.typing import Signature
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# Sums may be reordered and fused, but NaN keeps its meaning: the guards rely on it. Kernels
+# allocate nothing and return no arrays, and without reference counts they compile and run faster.
+_OPTIONS = {
     "fastmath": {"reassoc", "contract"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "nogil": True,
+    "_nrt": False,
 }
+# numba looks only at a kernel's own file, and would miss a change to a helper in another.
+_SOURCES = max((file.stat().st_mtime for file in Path(__file__).parent.rglob("*.py")), default=0)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+class _ForgivingCache(caching.FunctionCache):
+    """A damaged cache is started afresh, and one that cannot be written is done without."""
+
+    def _index_key(self, signature: object, codegen: object) -> tuple[object, ...]:
+        return (*super()._index_key(signature, codegen), _SOURCES)
+
+    def load_overload(self, signature: object, context: object) -> "CompileResult | None":
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, result: object) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
+def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the result on disk."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory: compile in every process
-        return njit(**_OPTIONS)(function)
+    dispatcher = numba.jit(nopython=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no writable directory: compile in every process
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as a part of each."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
-    return njit(**options)(function)
+    return numba.jit(nopython=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def address_of(function: Callable[..., object], *arguments: object) -> int:
+    """Where a kernel's code lies for arguments of these types, compiled now if need be."""
+    dispatcher, signature = cast("Dispatcher", function), tuple(map(numba.typeof, arguments))
+    dispatcher.compile(signature)
+    result = dispatcher.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+@intrinsic
+def call(_: object, address: types.Type, arguments: types.BaseTuple) -> tuple[object, object]:
+    """Run the kernel at an `address_of` on a tuple of arguments, and drop what it returns.
+
+    Called by its name instead, a kernel would be optimised again as a part of each caller.
+    """
+
+    def generate(
+        context: "BaseContext", builder: ir.IRBuilder, _: "Signature", values: list[ir.Value]
+    ) -> None:
+        kinds, convention = list(arguments), context.call_conv
+        kind = convention.get_function_type(types.int64, kinds)
+        parts = [builder.extract_value(values[1], i) for i in range(len(kinds))]
+        callee = builder.inttoptr(values[0], kind.as_pointer())
+        convention.call_function(builder, callee, types.int64, kinds, parts)
+
+    return types.void(types.int64, arguments), generate
 
 
 class _Notice(event.Listener):
@@ -34,7 +97,7 @@ class _Notice(event.Listener):
 
     given = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         ours = str(started.data["dispatcher"].py_func.__module__).startswith(f"{__package__}.")
         if ours and not self.given:
             self.given = True
@@ -45,7 +108,7 @@ class _Notice(event.Listener):
                 flush=True,
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         """Nothing to add."""
 
 

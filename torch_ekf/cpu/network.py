@@ -12,7 +12,7 @@ from numba import int64
 from .._tensors import Array
 from ..jacobian.network import ELU, GELU, LEAKY_RELU, SIGMOID, SILU, SOFTPLUS, TANH
 from .algebra import add_scaled, dot
-from .jit import helper, kernel
+from .counted import helper, kernel
 from .weights import gather
 
 

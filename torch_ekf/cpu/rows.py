@@ -6,7 +6,7 @@ from numba import int64
 
 from .._tensors import Array
 from .algebra import dot
-from .jit import kernel
+from .counted import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ from numba import int64
 
 from .._tensors import Array
 from .algebra import add_product, add_scaled, dot
-from .jit import helper, kernel
+from .counted import helper, kernel
 from .network import backward, forward, signals
 from .weights import gather
 
