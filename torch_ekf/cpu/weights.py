@@ -11,7 +11,7 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from .._tensors import Array
-from .jit import helper, kernel
+from .counted import helper, kernel
 
 
 def _pointer_to(element: Any) -> Any:
