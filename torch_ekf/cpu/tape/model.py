@@ -1,0 +1,174 @@
+"""A module, its tape, and the checks that keep the two equal."""
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...jacobian.cells import StateShape, _check_stepping
+from ...jacobian.tape import Tape, Untraceable
+from ...jacobian.tape.tracing import PROBES, Run, Step, trace
+from ...jacobian.traces import without_trace
+from .guard import Guard, is_library_code
+from .proof import check, flat, misfit, probes
+from .runner import Runner
+
+# `agrees` runs the module on this many samples at most, and compares the last few.
+_MOST_RUN, _COMPARED = 4096, 8
+# In units of the dtype's epsilon: what is surely rounding, and what is surely not.
+_ROUNDING, _WRONG = 32, 30_000
+
+
+class TapedModel(Runner):
+    """A module as a tape for one sample and one time step. Make one with `static` or `recurrent`.
+
+    Both raise `Untraceable` if the module cannot be put on a tape, or would be slower there. They
+    leave no trace in it or in a random generator, and its own errors pass through.
+
+    Before each use, ask `is_current` and then `agrees`. If either says no, make a new one.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        parameters: Sequence[Tensor],
+        step: Step,
+        batch: Sequence[Tensor],
+        state: Tensor | None,
+    ) -> None:
+        self._model, self._parameters, self._step = weakref.ref(model), [*parameters], step
+        self._batch, self._state = batch, state
+        tape, runs = self._trace()
+        super().__init__(tape)
+        self._tape, self._guard = tape, Guard(model, self._parameters, tape)
+        self._trusted = is_library_code(model) and not tape.looks_up
+        self._scale = check(self, tape, self._parameters, runs)
+        self._tolerance = _ROUNDING * tape.epsilon
+        if not (self._trusted or self._misfit(state, batch) < _WRONG * tape.epsilon):
+            raise Untraceable("The model computes something else when it needs no gradients.")
+
+    @classmethod
+    def static(
+        cls,
+        model: nn.Module,
+        parameters: Sequence[Tensor],
+        call: Callable[..., Tensor],
+        batch: Sequence[Tensor],
+    ) -> "TapedModel":
+        """The tape of `call(*batch)`, whose inputs are a sample's elements, end to end.
+
+        Args:
+            model: The module that `call` runs.
+            parameters: The trained tensors, in the order of H's columns.
+            call: Gives the output, with the samples first.
+            batch: Example tensors, with the samples first.
+        """
+        lengths = {part.shape[:1] for part in batch}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise Untraceable("The model's arguments are not one batch with the samples first.")
+        with _attempt(model, lambda: call(*(part.clone() for part in batch))):
+            return cls(model, parameters, lambda _, b: [call(*b)], [*map(probes, batch)], None)
+
+    @classmethod
+    def recurrent(
+        cls, model: nn.Module, parameters: Sequence[Tensor], sample: Tensor
+    ) -> "TapedModel":
+        """The tape of one time step, with the state flattened as `StateShape` does it.
+
+        `sample` is one time step of one stream. A model that is not recurrent, or that remembers
+        something outside its state, gets the same error as on the tensor engine.
+        """
+        with torch.inference_mode(False):
+            shape, module = StateShape(model, sample), weakref.proxy(model)
+
+        def step(state: Tensor | None, batch: Sequence[Tensor]) -> list[Tensor]:
+            u = batch[0][:, None]
+            y, after = module(u) if state is None else module(u, shape.unflatten(state))
+            return [shape.flatten(after), y[:, 0]]
+
+        with _attempt(model, lambda: step(None, [sample[None].clone()])):
+            state = probes(sample.new_zeros((1, sum(shape.sizes)), dtype=shape.dtype))
+            taped = cls(model, parameters, step, [probes(sample[None])], state)
+        if not taped._trusted:
+            with torch.inference_mode(False), torch.random.fork_rng([]):
+                without_trace(model, lambda: _check_stepping(model, shape, sample))
+        return taped
+
+    def is_current(self) -> bool:
+        """False once an attribute, child, hook, class, mode, parameter or buffer has changed.
+
+        New values in a parameter or a buffer are no change: they are read at every call.
+        """
+        return self._guard.is_current()
+
+    def agrees(self, *batch: Tensor | None) -> bool:
+        """Whether the module's own forward pass gives what the tape does. Ask `is_current` first.
+
+        This finds what `is_current` cannot see, such as a global that has changed. A recurrent
+        model takes `(u, state)`: `(streams, features)`, and `(streams, states)` or None.
+        """
+        if self._trusted:
+            return True
+        state = batch[1] if self._state is not None else None
+        parts = [part for part in batch[: len(self._batch)] if part is not None]
+        try:
+            miss = self._misfit(state, parts)
+            if miss <= self._tolerance:
+                return True
+            # Rounding, or a small change? A change would show in a new tape.
+            if not miss < _WRONG * self._tape.epsilon or not self._traces_alike():
+                return False
+        except Exception:  # the model will raise it again when it is traced or run
+            return False
+        self._tolerance = 2 * miss
+        return True
+
+    def _misfit(self, state: Tensor | None, batch: Sequence[Tensor]) -> float:
+        if len(batch[0]) > _MOST_RUN:
+            batch = [part[:_MOST_RUN] for part in batch]
+            state = None if state is None else state[:_MOST_RUN]
+        start = None if state is None else flat([state], _COMPARED)
+        inputs = flat(batch, _COMPARED)
+        copies = [part.to(like.dtype, copy=True) for part, like in zip(batch, self._batch)]  # noqa: B905
+        with torch.no_grad():
+            own = self._step(None if state is None else state.clone(), copies)
+        return misfit(self.evaluate(start, inputs), flat(own, _COMPARED), self._scale)
+
+    def _trace(self) -> tuple[Tape, list[Run]]:
+        model = self._model()
+        assert model is not None
+        return trace(model, self._parameters, self._step, self._batch, self._state)
+
+    def _traces_alike(self) -> bool:
+        with _plain_autograd():
+            new, old = self._trace()[0], self._tape
+        same = np.array_equal(new.constants, old.constants, equal_nan=True)
+        places = [[leaf.tensor.data_ptr() for leaf in tape.leaves] for tape in (new, old)]
+        return same and new[:2] == old[:2] and places[0] == places[1]
+
+
+@contextmanager
+def _plain_autograd() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+@contextmanager
+def _attempt(model: nn.Module, call: Callable[[], object]) -> Iterator[None]:
+    """An error while tracing is the model's own only if it also fails on the user's data."""
+    try:
+        with _plain_autograd():
+            yield
+    except Untraceable:
+        raise
+    except Exception as error:
+        failure = error
+    else:
+        return
+    with torch.random.fork_rng([]):
+        without_trace(model, call)
+    reason = f"{type(failure).__name__}: {failure}".splitlines()[0].rstrip(".")
+    raise Untraceable(f"The model failed when traced on {PROBES} samples ({reason}).") from failure
