@@ -5,7 +5,6 @@ import io
 import re
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from unittest import mock
 
 import pytest
 import torch
@@ -17,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_ekf as ekf
-from torch_ekf.jacobian import layout, network
+from torch_ekf.jacobian import layout
 
 REAL = ["cpu", *["cuda"] * torch.cuda.is_available()]
 AWAY = ["meta", *REAL[1:]]
@@ -98,13 +97,7 @@ class WithoutDeviceGuard(TorchFunctionMode):
 
 @contextmanager
 def fake_cuda():
-    """Fake parameters are not exactly `nn.Parameter`s: let them take the path that real ones do."""
-
-    def affine(module, kind, *rest):
-        return network.Stage(module.weight, module.bias, *rest)
-
-    patch = mock.patch.object(network, "_affine", affine)
-    with patch, FakeTensorMode(), WithoutDeviceGuard():
+    with FakeTensorMode(), WithoutDeviceGuard():
         yield
 
 

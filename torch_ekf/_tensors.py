@@ -71,15 +71,16 @@ def full_precision(reference: Tensor) -> Iterator[None]:
             stack.enter_context(torch.autocast(kind, enabled=False))
         if reference.dtype == torch.float32:
             for owner, name, exact in _matmul_switches():
-                stack.callback(setattr, owner, name, getattr(owner, name))
-                setattr(owner, name, exact)
+                if (setting := getattr(owner, name)) not in (exact, "none"):
+                    stack.callback(setattr, owner, name, setting)
+                    setattr(owner, name, exact)
         yield
 
 
-def _matmul_switches() -> list[tuple[Any, str, Any]]:
+def _matmul_switches() -> list[tuple[object, str, str | bool]]:
+    """Parents first: a switch that is unset reads as its parent, and must be left unset."""
     backends: Any = torch.backends
     if hasattr(backends, "fp32_precision"):  # torch 2.9 and later
-        owners = (backends.cuda.matmul, backends.mkldnn.matmul)
-        return [(o, "fp32_precision", "ieee") for o in owners if o.fp32_precision != "none"]
-    matmul = backends.cuda.matmul
-    return [(matmul, "allow_tf32", False)] if matmul.allow_tf32 else []
+        owners = (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul)
+        return [(owner, "fp32_precision", "ieee") for owner in owners]
+    return [(backends.cuda.matmul, "allow_tf32", False)]

@@ -1,4 +1,4 @@
-"""Twins of `jacobian.layered`: a `Network` forwards and backwards, one sample at a time.
+"""A `Network` forwards and backwards, one sample at a time.
 
 `jacobian.compiled` builds the tables. z holds one sample's signals, slope the derivative of
 each activation, and g the derivative of one output with respect to z.

@@ -1,6 +1,7 @@
 """Any recurrent module, with its state seen as one (streams, states) tensor."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from .._tensors import has_values
-from .functional import Differentiator
+from .functional import Build, Differentiator, Model, per_sample
 from .layout import Layout
+from .program import Function
+from .recorded import Recipe, Recorded
 from .traces import without_trace
 
 _CONTRACT = "A recurrent model has forward(x, state=None) -> (y, state), with x and y batch first."
@@ -45,9 +48,11 @@ class StateShape:
         return torch.cat([p.movedim(axis, 0).reshape(p.shape[axis], n) for p, axis, n in parts], 1)
 
     def unflatten(self, flat: Tensor | None) -> Any:
-        if flat is None:
-            return None
-        parts = zip(flat.to(self.dtype).split(self.sizes, 1), self.axes, self.shapes, strict=True)
+        return None if flat is None else self.nest(flat.to(self.dtype))
+
+    def nest(self, flat: Tensor) -> Any:
+        """As `unflatten`, but in the dtype of `flat`."""
+        parts = zip(flat.split(self.sizes, 1), self.axes, self.shapes, strict=True)
         leaves = [
             p.reshape(len(p), *shape).movedim(0, axis).contiguous() for p, axis, shape in parts
         ]
@@ -105,37 +110,119 @@ def _check_stepping(model: nn.Module, shape: StateShape, sample: Tensor) -> None
 
 
 class ModuleCell:
-    """`Layered.cell` and `Layered.window` for any module. A `fresh` state is the model's own."""
+    """The derivatives of a recurrent module, in P's dtype. `sample` is one step of one stream.
+
+    A `fresh` state is zeros that stand for the model's own initial state. A stock module runs as
+    a recording, in P's dtype, and takes integers as numbers. Any other runs as itself.
+    """
 
     def __init__(self, model: nn.Module, layout: Layout, sample: Tensor, compiled: bool) -> None:
-        self.shape, self.layout = StateShape(model, sample), layout
-        if has_values(sample):
+        self.model, self.layout, self.recorded = model, layout, Recorded(model, layout)
+        self.dtype = next(model.parameters(), layout.parameters[0]).dtype
+        stock = self._stock(sample.shape)
+        sample = self._own(sample)
+        self.shape = StateShape(model, sample)
+        if has_values(sample) and not stock:
             with torch.random.fork_rng([]):
                 without_trace(model, lambda: _check_stepping(model, self.shape, sample))
         self.states = sum(self.shape.sizes)
-        self._step = Differentiator(model, layout, self._one_step, compiled)
-        self._run = Differentiator(model, layout, self._last_output, compiled)
-        self.model = model
+        self._step = Differentiator(model, layout, compiled)
+        self._run = Differentiator(model, layout, compiled)
+        self._wrapped: dict[Function, Function] = {}
 
-    def _one_step(self, model: Any, state: Tensor | None, u: Tensor) -> Tensor:
+    def cell(self, state: Tensor, u: Tensor, fresh: bool) -> tuple[Tensor, ...]:
+        """One time step's [next state, outputs], and its Jacobians by state and by weights.
+
+        They are (streams, rows), (streams, rows, states) and (streams, rows, weights).
+        """
+        if replay := self._replay(self._stock_cell, state, u, u.shape[1:]):
+            return replay(state, u)
+        start = None if fresh else state
+        return self._as_cell(*self._step(self._one_step, [self._own(u)], start))
+
+    def window(self, state: Tensor, window: Tensor, fresh: bool) -> tuple[Tensor, ...]:
+        """Run (time, streams, inputs). Gives the state one step on, the last output, and its H."""
+        if replay := self._replay(self._stock_window, state, window, window.shape[2:]):
+            return replay(state, window)
+        u = self._own(window).transpose(0, 1).contiguous()
+        last, H = self._run(self._last_output, [u] if fresh else [u, state])
+        with torch.no_grad():
+            second = self._one_step(self.model, None if fresh else state, u[:, 0])
+        return second[:, : self.states].to(H), last.to(H), H
+
+    def pure_cell(self, state: Tensor, u: Tensor) -> Function | None:
+        """`cell`, not fresh, as a function of (state, u) that a compiler can trace.
+
+        It reads the live weights, and is the same object while the module and the shapes stay.
+        None if the streams cannot be differentiated one by one.
+        """
+        if replay := self._replay(self._stock_cell, state, u, u.shape[1:]):
+            return replay
+        step = self._step.pure(self._one_step, None, [u], state)
+        if step is None:
+            return None
+        return self._wrapped.setdefault(step, lambda state, u: self._as_cell(*step(u, state)))
+
+    def pure_window(self, state: Tensor, window: Tensor) -> Function | None:
+        """`window` in the same way, as a function of (state, window)."""
+        if replay := self._replay(self._stock_window, state, window, window.shape[2:]):
+            return replay
+        run = self._run.pure(self._last_output, None, [window.transpose(0, 1), state])
+        step = self._step.pure(self._one_step, None, [window[0]], state)
+        if run is None or step is None:
+            return None
+
+        def function(state: Tensor, window: Tensor) -> tuple[Tensor, ...]:
+            second = step(window[0], state)[0]  # a compiler drops its Jacobians
+            return second[:, : self.states], *run(window.transpose(0, 1), state)
+
+        return self._wrapped.setdefault(run, function)
+
+    def _stock(self, features: tuple[int, ...]) -> bool:
+        stock = self.recorded.stock()
+        if stock is None or not stock.recurrent:
+            return False
+        if features != (stock.inputs,):
+            raise ValueError(
+                f"inputs must be shaped (streams, time, {stock.inputs}), but a time step has shape "
+                f"{tuple(features)}. For one record shaped (time, features), pass u[None], or use "
+                "ekf.fit."
+            )
+        return True
+
+    def _replay(
+        self, recipe: Recipe, state: Tensor, u: Tensor, features: tuple[int, ...]
+    ) -> Function | None:
+        return self.recorded.function(recipe, [state, u]) if self._stock(features) else None
+
+    def _own(self, u: Tensor) -> Tensor:
+        return u.to(self.dtype) if u.is_floating_point() or self.recorded.stock() else u
+
+    def _as_cell(self, value: Tensor, H: Tensor, *by_state: Tensor) -> tuple[Tensor, ...]:
+        slope = by_state[0] if by_state else H.new_zeros(*value.shape, self.states)
+        return value.to(H.dtype), slope, H.reshape(*value.shape, -1)
+
+    def _stock_cell(
+        self, build: Build, weights: Sequence[Tensor], state: Tensor, u: Tensor
+    ) -> tuple[Tensor, ...]:
+        return self._as_cell(*per_sample(self._one_step, build, weights, state, u))
+
+    def _stock_window(
+        self, build: Build, weights: Sequence[Tensor], state: Tensor, window: Tensor
+    ) -> tuple[Tensor, ...]:
+        second = self._one_step(build(weights), state, window[0])[:, : self.states]
+        u = window.transpose(0, 1)
+        return second, *per_sample(self._last_output, build, weights, None, u, state)
+
+    def _one_step(self, model: Model, state: Tensor | None, u: Tensor) -> Tensor:
         y, after = self._call(model, u[:, None], state)
         return torch.cat([self.shape.flatten(after), y.reshape(len(u), -1)], 1)
 
-    def _last_output(self, model: Any, _: None, u: Tensor, state: Tensor | None = None) -> Tensor:
+    def _last_output(self, model: Model, _: None, u: Tensor, state: Tensor | None = None) -> Tensor:
         return self._call(model, u, state)[0][:, -1].reshape(len(u), -1)
 
-    def _call(self, model: Any, u: Tensor, state: Tensor | None) -> Any:
+    def _call(self, model: Model, u: Tensor, state: Tensor | None) -> Any:
+        if isinstance(model, nn.Module) and model is not self.model:  # a copy, in P's dtype
+            return model(u, None if state is None else self.shape.nest(state))
+        u = u.to(self.dtype) if u.is_floating_point() else u
         return model(u) if state is None else model(u, self.shape.unflatten(state))
-
-    def cell(self, state: Tensor, u: Tensor, fresh: bool) -> tuple[Tensor, Tensor, Tensor]:
-        value, H, by_state = self._step([u], None if fresh else state.to(self.shape.dtype))
-        if by_state is None:
-            by_state = H.new_zeros(*value.shape, self.states)
-        return value.to(H), by_state, H.reshape(*value.shape, -1)
-
-    def window(self, state: Tensor, window: Tensor, fresh: bool) -> tuple[Tensor, Tensor, Tensor]:
-        u = window.transpose(0, 1).contiguous()
-        prediction, H, _ = self._run([u] if fresh else [u, state])
-        with torch.no_grad():
-            second = self._one_step(self.model, None if fresh else state, window[0])
-        return second[:, : self.states].to(H), prediction.to(H), H

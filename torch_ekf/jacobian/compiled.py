@@ -1,12 +1,15 @@
 """A `Network` as the tables that the kernels read."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .. import cpu as kernels
-from .._tensors import Array
+from .._tensors import Array, as_tensor
+from . import inputs as data
 from .layout import Layout, storage_table
 from .network import Network
+from .static import Deferred, Linear, check_width, is_too_large
 
 
 class Compiled:
@@ -46,8 +49,22 @@ class Compiled:
         kernels.static_jacobian(*self.tables, x, prediction, H)
         return prediction, H
 
+    def linearize(self, x: Tensor, layout: Layout) -> Linear:
+        check_width(x, self.inputs)
+        table, shape = data.doubles(x).reshape(-1, self.inputs), (*x.shape[:-1], self.outputs)
+        rows = len(table) * self.outputs
+        if not is_too_large(len(table), rows, layout):
+            return Linear(shape, *self.static(table))
+        H = Deferred(
+            lambda part: as_tensor(self.static(table[part])[1]), len(table), rows, layout.p0
+        )
+        parts = [
+            self.static(table[i : i + H.chunk], False)[0] for i in range(0, len(table), H.chunk)
+        ]
+        return Linear(shape, torch.cat([as_tensor(p) for p in parts]).to(layout.p0), H)
+
     def window(self, state: Array, window: Array, fresh: bool) -> tuple[Array, Array, Array]:
-        """As `Layered.window`."""
+        """As `ModuleCell.window`."""
         second, prediction = np.empty_like(state), np.empty((len(state), self.outputs))
         H = np.zeros((prediction.size, self.size))
         kernels.window_jacobian(*self.tables, *self.ports, window, state, second, prediction, H)

@@ -1,26 +1,33 @@
 """Jacobians of any module: `vmap(jacrev)` where it is valid and pays, else the live graph.
 
-The live graph is always right, but costs the square of the batch. `vmap` is linear, but holds
+The live graph is always right, but may cost the square of the batch. `vmap` is linear, but holds
 only if the samples are independent and the module reaches its weights by attribute. That cannot
 be read off a module, so its result is checked against one real backward pass.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from .._tensors import has_values, on_host
-from . import graph
+from .._tensors import full_precision, has_values, on_host
+from . import graph, program
+from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
-from .traces import without_trace
+from .recurrences import has_fused_layers, unfused
+from .sentry import Sentry, has_hooks
+from .traces import without_cudnn, without_trace
 
-# (the model or a stand-in, state or None, *batched tensors) -> output with the batch first
+Model: TypeAlias = Callable[..., Any]  # a module or its stand-in; it takes the user's data
+Build: TypeAlias = Callable[[Sequence[Tensor]], Model]  # the model, given its trained weights
+# (the model, state or None, *batched tensors) -> output with the batch first
 Forward: TypeAlias = Callable[..., Tensor]
-Linearized: TypeAlias = tuple[Tensor, Tensor, Tensor | None]
+# The output, its (elements, weights) Jacobian and, given a state, its (samples, rows, states) one
+Linearized: TypeAlias = tuple[Tensor, ...]
 
 _SMALL_BATCH, _SMALL_WORK = 16, 4e6
 
@@ -48,96 +55,172 @@ def _is_watched(model: nn.Module) -> bool:
     )
 
 
-class Differentiator:
-    """Differentiates one `forward`. It remembers where `vmap` has passed or failed its check."""
+def pull_rows(output: Tensor, pull: Callable[..., tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    """`pull`, from `torch.func.vjp`, on each element of `output` in turn."""
+    seeds = torch.eye(output.numel(), dtype=output.dtype, device=output.device)
+    return torch.func.vmap(pull)(seeds.view(-1, *output.shape))
 
-    def __init__(self, model: nn.Module, layout: Layout, forward: Forward, compiled: bool) -> None:
-        self.model, self.layout, self.forward, self.compiled = model, layout, forward, compiled
-        self.verdicts: dict[Any, bool] = {}
-        self.mapped = self._per_sample
-        if compiled:
-            try:
-                self.mapped = torch.compile(self._per_sample)
-            except Exception as error:  # such as a Python that it does not support
-                self._give_up(error)
+
+def per_sample(
+    forward: Forward, build: Build, weights: Sequence[Tensor], state: Tensor | None, *batch: Tensor
+) -> Linearized:
+    """Differentiate each sample on its own. It is `vmap(jacrev)`, with one basis for them all."""
+
+    def one(sources: list[Tensor], *sample: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        def run(*sources: Tensor) -> Tensor:
+            lifted = None if state is None else sources[-1][None]
+            return forward(build(sources[: len(weights)]), lifted, *(x[None] for x in sample))[0]
+
+        output, pull = torch.func.vjp(run, *sources)[:2]
+        return output, pull_rows(output, pull)
+
+    states = [] if state is None else [state]
+    axes = [*[None] * len(weights), *[0] * len(states)], *[0] * len(batch)
+    output, parts = torch.func.vmap(one, axes)([*weights, *states], *batch)
+    blocks = [part.reshape(output.numel(), -1) for part in parts[: len(weights)]]
+    return output, torch.cat(blocks, 1), *parts[len(weights) :]
+
+
+class Differentiator:
+    """Differentiates a module. It remembers where `vmap` has passed or failed its check."""
+
+    def __init__(self, model: nn.Module, layout: Layout, compiled: bool) -> None:
+        self.model, self.layout, self.compiled = model, layout, compiled
+        self.verdicts: dict[Hashable, bool] = {}
+        self.mapped: Callable[..., Linearized] | None = None if compiled else per_sample
+        self._pure: dict[Hashable, program.Function | None] = {}
+        self._sentry: Sentry | None = None
 
     def _give_up(self, error: Exception) -> None:
         _warn_uncompiled(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
-        self.compiled, self.mapped = False, self._per_sample
+        self.compiled, self.mapped = False, per_sample
 
-    def __call__(self, batch: Sequence[Tensor], state: Tensor | None = None) -> Linearized:
-        """The output, its (elements, weights) Jacobian, and the (samples, rows, states) one."""
+    def __call__(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None = None
+    ) -> Linearized:
         samples = len(batch[0]) if batch else 0
         check_once = self.compiled or (samples > 1 and not on_host(batch[0]))
         if check_once and self.verdicts.get(self._situation(batch, state)):
             try:
-                call = partial(self._vmapped, batch, state)
+                call = partial(self._vmapped, forward, batch, state)
                 return without_trace(self.model, call, buffers=False)
             except Exception as error:  # a new batch size compiles again
                 if not self.compiled:
                     raise
                 self._give_up(error)
-        with torch.enable_grad():
-            leaf = None if state is None else state.detach().requires_grad_()
-            output = self.forward(self.model, leaf, *batch)
+        leaf = None if state is None else state.detach().requires_grad_()
+        output = self._run(forward, batch, leaf)
+        work = samples * output.numel() * self.layout.size
+        large = samples > _SMALL_BATCH or (samples > 1 and work > _SMALL_WORK)
+        if (self.compiled and samples) or (large and not _is_watched(self.model)):
+            checked = self._checked(forward, output, batch, state)
+            if checked is not None:
+                return checked
+        result = self._live(output, leaf)
+        if samples > 1 and on_host(output) and not result[1].sum().isfinite():
+            # One NaN spoils a shared graph.
+            return self._checked(forward, output, batch, state) or result
+        return result
+
+    def _run(self, forward: Forward, batch: Sequence[Tensor], leaf: Tensor | None) -> Tensor:
+        with torch.enable_grad(), unfused(self.model):
+            output = forward(self.model, leaf, *batch)
         if not output.requires_grad:
             raise RuntimeError(
                 "The model's output has no gradient. Take out the detach() or no_grad() between "
                 "its weights and its output."
             )
-        work = samples * output.numel() * self.layout.size
-        large = samples > _SMALL_BATCH or (samples > 1 and work > _SMALL_WORK)
-        if (self.compiled and samples) or (large and not _is_watched(self.model)):
-            checked = self._checked(output, batch, state)
-            if checked is not None:
-                return checked
-        result = self._live(output, leaf)
-        if samples > 1 and on_host(output) and not result[1].sum().isfinite():
-            return self._checked(output, batch, state) or result  # one NaN spoils a shared graph
-        return result
+        return output
 
-    def is_valid_for(self, batch: Sequence[Tensor]) -> bool:
-        """Whether `vmap` passes its check on this batch."""
-        if couples_samples(self.model):
+    def is_valid_for(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None = None
+    ) -> bool:
+        """Whether `vmap` passes its check on this batch. The model is left as it was."""
+        if couples_samples(self.model) or not batch:
             return False
-        with torch.enable_grad():
-            trial = partial(self.forward, self.model, None, *(x.clone() for x in batch))
-            output = without_trace(self.model, trial)
-        return self._checked(output, batch, None) is not None
+        with full_precision(self.layout.p0):
+            output = self._trial(forward, batch, state)
+            return self._checked(forward, output, batch, state) is not None
+
+    def pure(
+        self, forward: Forward, key: Hashable, batch: Sequence[Tensor], state: Tensor | None = None
+    ) -> program.Function | None:
+        """`vmap`'s result as a function of (*batch, any state) that a compiler can trace.
+
+        It stays the same object while the module, `key` and the shapes do.
+        """
+        if has_hooks(self.model):
+            return None
+        if self._sentry is None or not self._sentry.is_quiet():
+            self._pure = {}
+        key = key, state is None, *[(x.shape, x.dtype) for x in batch]
+        if key not in self._pure:
+            with torch.inference_mode(False):
+                self._pure[key] = self._traceable(forward, batch, state)
+            self._sentry = Sentry(self.model)
+        return self._pure[key]
+
+    def _traceable(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
+    ) -> program.Function | None:
+        data = cleaned(batch if state is None else [*batch, state])  # NaN would hide a mismatch
+        count, build, layout = len(batch), self._builder(), self.layout
+        if not self.is_valid_for(forward, data[:count], *data[count:]):
+            return None
+
+        def function(*data: Tensor) -> Linearized:
+            weights = [p.detach() for p in layout.parameters]
+            state = data[count] if len(data) > count else None
+            with torch.no_grad():
+                output, *slopes = per_sample(forward, build, weights, state, *cleaned(data[:count]))
+            if reals := [x for x in data if x.is_floating_point() and x.numel()]:
+                output = masked(output, finite_samples(reals))
+            return tuple(part.to(layout.dtype) for part in (output, *slopes))
+
+        if not has_fused_layers(self.model):
+            return function
+        # Dynamo refuses torch's recurrent layers, but not a recording of their equations.
+        with suppress(program.UnrecordableError), unfused(self.model):
+            recording = partial(program.record, function, data)
+            return without_trace(self.model, recording, buffers=False)(layout.device)
+        return None
 
     def _live(self, output: Tensor, leaf: Tensor | None) -> Linearized:
         layout = self.layout
         if leaf is None:
-            return output.detach(), graph.jacobian(output, layout.parameters, layout.p0), None
+            return output.detach(), graph.jacobian(output, layout.parameters, layout.p0)
         both = graph.jacobian(output, [*layout.parameters, leaf], layout.p0)
         by_state = both[:, layout.size :].view(len(leaf), -1, *leaf.shape).diagonal(0, 0, 2)
         return output.detach(), both[:, : layout.size], by_state.permute(2, 0, 1)
 
-    def _situation(self, batch: Sequence[Tensor], state: Tensor | None) -> Any:
+    def _situation(self, batch: Sequence[Tensor], state: Tensor | None) -> tuple[object, ...]:
         modules = tuple((type(m), m.training, len(m._forward_hooks)) for m in self.model.modules())
         return modules, tuple((x.shape[1:], len(x) > 1) for x in batch), state is None
 
     def _checked(
-        self, output: Tensor, batch: Sequence[Tensor], state: Tensor | None
+        self, forward: Forward, output: Tensor, batch: Sequence[Tensor], state: Tensor | None
     ) -> Linearized | None:
         situation = self._situation(batch, state)
         if self.verdicts.get(situation) is False or not has_values(output):
             return None
         result = None
         if not couples_samples(self.model) and output.shape[:1] == batch[0].shape[:1]:
-            result = self._attempt(batch, state)
+            result = self._attempt(forward, batch, state)
         telling = result is None or bool(result[1].sum().isfinite())  # NaN hides the comparison
         if result is not None and not self._matches(result, output):
-            result = None
+            rounded = output.dtype == torch.float32 and result[0].shape == output.shape
+            result = result if rounded and self._matches_exactly(forward, batch, state) else None
         if telling:
             self.verdicts[situation] = result is not None
         if result is None and self.compiled and telling:
             _warn_uncompiled("its samples cannot be differentiated one by one")
         return result
 
-    def _attempt(self, batch: Sequence[Tensor], state: Tensor | None) -> Linearized | None:
+    def _attempt(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
+    ) -> Linearized | None:
         # Copies: a module may work in place on inputs that the real pass's graph still needs.
-        call = partial(self._vmapped, [x.clone() for x in batch], state)
+        call = partial(self._vmapped, forward, [x.clone() for x in batch], state)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about operations that vmap runs in a loop
@@ -146,39 +229,52 @@ class Differentiator:
             if not self.compiled:
                 return None
             self._give_up(error)
-            return self._attempt(batch, state)
+            return self._attempt(forward, batch, state)
 
     def _matches(self, result: Linearized, output: Tensor) -> bool:
-        values, H, _ = result
+        values, H = result[:2]
         if values.shape != output.shape or not graph.agree(output.detach(), values, output.dtype):
             return False
         seed = graph.probe(output)
         expected = graph.gradient(output, self.layout.parameters, seed, H)
         return graph.agree(expected, seed.reshape(1, -1).to(H) @ H, output.dtype)
 
-    def _vmapped(self, batch: Sequence[Tensor], state: Tensor | None) -> Linearized:
-        names = {id(p): name for name, p in self.model.named_parameters()}
-        order = [names.get(id(p), "") for p in self.layout.parameters]
-        weights = {n: p.detach() for n, p in zip(order, self.layout.parameters, strict=True) if n}
-        with torch.enable_grad():  # float32 LSTM has no backward under no_grad
-            by, output = self.mapped(weights, dict(self.model.named_buffers()), state, *batch)
-        H = self.layout.join([by[0].get(name) for name in order], output.numel())
-        return output.detach(), H.detach(), None if state is None else by[1].detach().to(H)
+    def _matches_exactly(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
+    ) -> bool:
+        """The check again without TF32, whose rounding alone fails it. cuDNN's is on by default."""
+        single = self.layout.p0.new_empty(0, dtype=torch.float32)
+        with full_precision(single), without_cudnn():
+            output = self._trial(forward, batch, state)
+            result = self._attempt(forward, batch, state)
+            return result is not None and self._matches(result, output)
 
-    def _per_sample(self, weights: Any, buffers: Any, state: Tensor | None, *batch: Tensor) -> Any:
-        def one(weights: Any, state: Tensor | None, *sample: Tensor) -> tuple[Tensor, Tensor]:
-            def model(*arguments: Any, **keywords: Any) -> Any:
-                return torch.func.functional_call(
-                    self.model, (weights, buffers), arguments, keywords
-                )
+    def _trial(self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None) -> Tensor:
+        """A forward pass that leaves no trace in the model or the random generator."""
+        run = partial(self._run, forward, [x.clone() for x in batch], state)
+        with torch.random.fork_rng([]):
+            return without_trace(self.model, run)
 
-            lifted = None if state is None else state[None]
-            output = self.forward(model, lifted, *(x[None] for x in sample))[0]
-            return output.reshape(-1), output
+    def _builder(self) -> Build:
+        model, names = self.model, {id(p): name for name, p in self.model.named_parameters()}
+        order = [names.get(id(p)) for p in self.layout.parameters]
 
-        derive = torch.func.jacrev(one, argnums=(0,) if state is None else (0, 1), has_aux=True)
-        mapped = (None, None if state is None else 0, *[0] * len(batch))
-        return torch.func.vmap(derive, mapped)(weights, state, *batch)
+        def build(weights: Sequence[Tensor]) -> Model:
+            named = {name: weights[place] for place, name in enumerate(order) if name}
+            return lambda *args, **keywords: torch.func.functional_call(
+                model, named, args, keywords
+            )
+
+        return build
+
+    def _vmapped(
+        self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
+    ) -> Linearized:
+        self.mapped = self.mapped or torch.compile(per_sample)
+        weights = [p.detach() for p in self.layout.parameters]
+        with torch.no_grad(), unfused(self.model):
+            output, *slopes = self.mapped(forward, self._builder(), weights, state, *batch)
+        return output, *(slope.to(self.layout.dtype) for slope in slopes)
 
 
 def _warn_uncompiled(reason: str) -> None:

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
-from .._tensors import Array, as_tensor, on_host
+from .._tensors import on_host
+from ..filter.covariance.blocks import Blocks
+from ..filter.covariance.factored import Factored, LayerFactors
 from ..filter.rows import Implicit, scale_rows
-from . import inputs as data
-from .compiled import Compiled
-from .functional import Differentiator, normalises_batches
-from .layered import Layered
+from . import arguments, nodes
+from .arguments import Call
+from .functional import Differentiator, normalises_batches, per_sample
+from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
+from .program import Function
+from .recorded import Build, Recorded
 from .traces import without_trace
 
 JACOBIAN_BYTES = 2**27  # a larger H is made and used a piece at a time
@@ -22,15 +25,15 @@ JACOBIAN_BYTES = 2**27  # a larger H is made and used a piece at a time
 
 class Linear(NamedTuple):
     shape: tuple[int, ...]  # of the model's output
-    prediction: Array
-    jacobian: Array
+    prediction: Tensor
+    jacobian: Tensor | Implicit
 
 
 class Deferred(Implicit):
     """Rows that are computed when they are needed, a few samples at a time."""
 
     def __init__(
-        self, compute: Callable[[slice], Array], samples: int, rows: int, reference: Tensor
+        self, compute: Callable[[slice], Tensor], samples: int, rows: int, reference: Tensor
     ) -> None:
         self.compute, self.samples = compute, samples
         self.chunk = max(1, JACOBIAN_BYTES * samples // (8 * rows * len(reference)))
@@ -39,7 +42,7 @@ class Deferred(Implicit):
     def pieces(self) -> Iterator[Tensor]:
         done = 0
         for start in range(0, self.samples, self.chunk):
-            H = as_tensor(self.compute(slice(start, start + self.chunk))).to(self.scale)
+            H = self.compute(slice(start, start + self.chunk)).to(self.scale)
             scale, done = self.scale[done : done + len(H)], done + len(H)
             yield scale_rows(H, scale * H.sum(1).isfinite())
 
@@ -51,125 +54,169 @@ class Deferred(Implicit):
         return self
 
 
-def _too_large(samples: int, rows: int, layout: Layout) -> bool:
+def is_too_large(samples: int, rows: int, layout: Layout) -> bool:
     return samples > 1 and 8 * rows * layout.size > JACOBIAN_BYTES
 
 
-def of_network(source: Compiled | Layered, x: Tensor, layout: Layout, plan: Any) -> Linear:
-    """A stack of linear layers. With a `plan` from `Layered.node_plan`, H is left factored."""
-    shape, width = x.shape, source.network.inputs
-    if not shape or shape[-1] != width:
+def check_width(x: Tensor, width: int) -> None:
+    if x.shape[-1:] != (width,):
         raise ValueError(
-            f"The model takes {width} features but the inputs have shape {tuple(shape)}. Give "
+            f"The model takes {width} features but the inputs have shape {tuple(x.shape)}. Give "
             f"inputs shaped (samples, {width})."
         )
-    table: Array = data.doubles(x) if isinstance(source, Compiled) else x.to(layout.dtype)
-    table, shape = table.reshape(-1, width), (*shape[:-1], source.outputs)  # type: ignore[assignment]
-    rows = len(table) * source.outputs
-    if isinstance(source, Layered) and plan is not None:
-        return Linear(shape, *source.factored(table, plan))
-    if not _too_large(len(table), rows, layout):
-        return Linear(shape, *source.static(table))
-    H = Deferred(lambda part: source.static(table[part])[1], len(table), rows, layout.p0)
-    parts = [source.static(table[i : i + H.chunk], False)[0] for i in range(0, len(table), H.chunk)]
-    return Linear(shape, torch.cat([as_tensor(part) for part in parts]).to(layout.p0), H)
+
+
+def _on_table(run: Function, x: Tensor) -> tuple[Tensor, ...]:
+    """Run a stock module on (samples, inputs). Its output is shaped after x, and NaN where x is."""
+    finite = torch.linalg.vector_norm(x, torch.inf, -1, keepdim=True) < torch.inf
+    y, *rest = run(x.view(-1, x.shape[-1]))
+    return y.view(*x.shape[:-1], -1).where(finite, torch.nan), *rest
+
+
+def _stock_output(build: Build, weights: Sequence[Tensor], x: Tensor) -> tuple[Tensor, ...]:
+    return _on_table(lambda table: (build(weights)(table),), x)
+
+
+def _stock_rows(build: Build, weights: Sequence[Tensor], x: Tensor) -> tuple[Tensor, ...]:
+    return _on_table(partial(per_sample, lambda model, _, row: model(row), build, weights, None), x)
+
+
+def _stock_factors(build: Build, weights: Sequence[Tensor], x: Tensor) -> tuple[Tensor, ...]:
+    return _on_table(partial(nodes.factors, build, weights), x)
 
 
 class ModuleCall:
-    """Any module. A tuple of inputs is its arguments, and a dict its keywords."""
+    """Any module. A tuple of inputs is its arguments, and a dict its keywords.
+
+    A stock module runs as a recording, in P's dtype. Any other runs as itself, in its own.
+    """
 
     def __init__(self, model: nn.Module, layout: Layout, compiled: bool) -> None:
         self.model, self.layout = model, layout
-        self.differentiate = Differentiator(model, layout, self._forward, compiled)
-        self.leaves: list[Any] = []
-        self.batched: list[int] = []
-        self.spec: Any = None
+        self.recorded = Recorded(model, layout)
+        self.differentiate = Differentiator(model, layout, compiled)
+        self._latest = Call(model)
+        self._places: tuple[object, object, list[nodes.Place] | None] = None, None, None
 
-    def _forward(self, model: Any, state: None, *batch: Tensor) -> Tensor:
-        if self.spec is None:
-            output = model(*batch)
-        else:
-            leaves = list(self.leaves)
-            for place, x in zip(self.batched, batch, strict=True):
-                leaves[place] = x
-            given = pytree.tree_unflatten(leaves, self.spec)
-            output = model(**given) if isinstance(given, dict) else model(*given)
-        output = output[0] if isinstance(output, (tuple, list)) else output  # (y, state)
-        if not isinstance(output, Tensor):
-            raise TypeError(
-                f"The model returned {type(output).__name__}, not a tensor. Pick the prediction "
-                "out yourself and pass it to observe()."
-            )
-        return output
+    def split(self, inputs: Any) -> tuple[Call, list[Tensor]]:
+        """A way to call the model, which has a `key`, and the tensors that have a row per sample.
 
-    def _batch(self, inputs: Any) -> list[Tensor]:
-        """The tensors that have a row per sample. The rest are kept for `_forward`."""
-        device, dtype = self.layout.device, self.layout.parameters[0].dtype
-        single = data.is_data(inputs)
-        if single and (x := data.tensor(inputs, "inputs", device, dtype)).ndim > 1:
-            self.spec = None
-            return [x]
-        leaves, self.spec = pytree.tree_flatten((x,) if single else inputs)
-        if not single and not isinstance(inputs, (tuple, list, dict)):
-            leaves, self.spec = pytree.tree_flatten((inputs,))
-        self.leaves = [
-            data.tensor(v, "inputs", device, dtype) if data.is_data(v) else v for v in leaves
-        ]
-        sized = [i for i, v in enumerate(self.leaves) if isinstance(v, Tensor) and v.ndim]
-        self.batched = [i for i in sized if len(self.leaves[i]) == len(self.leaves[sized[0]])]
-        return [self.leaves[i] for i in self.batched]
+        `pure` and `factored` take a batch to be from the latest split.
+        """
+        dtype = self.layout.parameters[0].dtype
+        call, batch = arguments.split(self.model, inputs, self.layout.device, dtype)
+        if call.spec is None and not batch[0].is_floating_point() and self.recorded.stock():
+            batch = [batch[0].to(dtype)]  # it has no layer that takes labels
+        self._latest = call
+        return call, batch
 
     def __call__(self, inputs: Any, target_rows: int | None) -> Linear:
         """`target_rows` is the target's first dimension, to tell a batch from one bare sample."""
-        try:
-            batch = self._batch(inputs)
-            finite = _finite_samples(batch)
-            if finite is None:
-                return self._linearize(batch)
-            return self._without(batch, finite, target_rows)
-        finally:
-            self.leaves = []
+        return self.linearize(*self.split(inputs), target_rows)
 
-    def _linearize(self, batch: Sequence[Tensor]) -> Linear:
+    def linearize(self, call: Call, batch: Sequence[Tensor], target_rows: int | None) -> Linear:
+        """The same, for inputs that are split already."""
+        if self._is_stock(call, batch) and (linear := self._replayed(batch[0])):
+            return linear
+        finite = _finite_samples(batch)
+        if finite is None:
+            return self._differentiated(call, batch)
+        return self._without(call, batch, finite, target_rows)
+
+    def pure(self, batch: Sequence[Tensor]) -> Function | None:
+        """`(*batch) -> (output, H)` in P's dtype, on the live weights, for a compiler to trace.
+
+        It is the same object while the module, the call's key and the shapes stay. None if the
+        samples cannot be differentiated one by one.
+        """
+        call = self._latest
+        if self._is_stock(call, batch):
+            return self.recorded.function(_stock_rows, batch)
+        return self.differentiate.pure(call.forward, call.key, batch)
+
+    def factored(self, batch: Sequence[Tensor], P: Blocks) -> Linear | None:
+        """With H left as factors. None unless P's blocks are the nodes of layers used once."""
+        if not self._is_stock(self._latest, batch):
+            return None
+        stock = self.recorded.stock()
+        if self._places[0] is not P or self._places[1] is not stock:
+            self._places = P, stock, nodes.places(self.model, self.layout, P)
+        places = self._places[2]
+        if places is None or not (replay := self.recorded.function(_stock_factors, batch)):
+            return None
+        output, *parts = replay(*batch)
+        pairs = zip(parts[::2], parts[1::2], places, strict=True)
+        layers = [LayerFactors(u, slopes, *place) for u, slopes, place in pairs]
+        return Linear(tuple(output.shape), output, Factored(layers, self.layout.size))
+
+    def _is_stock(self, call: Call, batch: Sequence[Tensor]) -> bool:
+        """A whole sequence is not recorded: each length would need a long recording of its own."""
+        stock = self.recorded.stock() if call.spec is None else None
+        if stock is None or stock.recurrent:
+            return False
+        check_width(batch[0], stock.inputs)
+        return batch[0].numel() > 0
+
+    def _replayed(self, x: Tensor) -> Linear | None:
+        stock = self.recorded.stock()
+        assert stock is not None
+        samples = x.numel() // stock.inputs
+        if not is_too_large(samples, samples * stock.outputs, self.layout):
+            if not (replay := self.recorded.function(_stock_rows, [x])):
+                return None
+            output, H = replay(x)
+            return Linear(tuple(output.shape), output, H)
+        table = x.reshape(samples, -1)
+        if not self.recorded.function(_stock_rows, [table[:2]]):
+            return None
+
+        def compute(part: slice, recipe: Callable[..., tuple[Tensor, ...]] = _stock_rows) -> Tensor:
+            replay = self.recorded.function(recipe, [table[part]])
+            assert replay is not None
+            return replay(table[part])[-1]
+
+        rows = Deferred(compute, samples, samples * stock.outputs, self.layout.p0)
+        parts = [slice(start, start + rows.chunk) for start in range(0, samples, rows.chunk)]
+        output = torch.cat([compute(part, _stock_output) for part in parts])
+        return Linear((*x.shape[:-1], stock.outputs), output.view(*x.shape[:-1], -1), rows)
+
+    def _differentiated(self, call: Call, batch: Sequence[Tensor]) -> Linear:
         samples = len(batch[0]) if batch else 0
-        if _too_large(samples, samples, self.layout) and self.differentiate.is_valid_for(
-            [x[:4] for x in batch]
+        H: Tensor | Implicit
+        if is_too_large(samples, samples, self.layout) and self.differentiate.is_valid_for(
+            call.forward, [x[:4] for x in batch]
         ):
             with torch.no_grad():
-                output = self._forward(self.model, None, *batch)
-            leaves = self.leaves
+                output = call(*batch)
 
             def compute(part: slice) -> Tensor:
-                self.leaves = leaves
-                return self.differentiate([x[part] for x in batch])[1]
+                return self.differentiate(call.forward, [x[part] for x in batch])[1]
 
-            H: Array = Deferred(compute, samples, output.numel(), self.layout.p0)
+            H = Deferred(compute, samples, output.numel(), self.layout.p0)
         else:
-            output, H, _ = self.differentiate(batch)
+            output, H = self.differentiate(call.forward, batch)
         return Linear(tuple(output.shape), output.to(self.layout.dtype), H)
 
-    def _without(self, batch: Sequence[Tensor], finite: Tensor, target_rows: int | None) -> Linear:
+    def _without(
+        self, call: Call, batch: Sequence[Tensor], finite: Tensor, target_rows: int | None
+    ) -> Linear:
         """Keep bad samples out of the model: they would spoil the other rows, and its buffers."""
         left = int(finite.sum()) if on_host(finite) else None
         if left == 1 and normalises_batches(self.model):  # one sample has no batch statistics
             finite, left = torch.zeros_like(finite), 0
         if left and target_rows in (None, len(finite)):
-            output, H, _ = self.differentiate([x[finite] for x in batch])
+            output, H = self.differentiate(call.forward, [x[finite] for x in batch])
             if output.shape[:1] == (left,):
                 prediction = H.new_full((len(finite), *output.shape[1:]), torch.nan)
                 prediction[finite] = output.to(H)
                 rows = H.new_zeros(len(finite), output[0].numel(), H.shape[1])
                 rows[finite] = H.view(len(output), -1, H.shape[1])
                 return Linear(tuple(prediction.shape), prediction, rows.flatten(0, 1))
-        cleaned = [x.nan_to_num(0, 0, 0) if x.is_floating_point() else x for x in batch]
-        linearize = partial(self._linearize, cleaned)
+        linearize = partial(self._differentiated, call, cleaned(batch))
         # The zeros are not data, so running statistics must not learn from them.
         spoiled = left is not None and left < len(finite)
-        shape, prediction, H = without_trace(self.model, linearize) if spoiled else linearize()
-        good = (
-            finite.view(-1, *[1] * (len(shape) - 1)) if shape[:1] == finite.shape else finite.all()
-        )
-        return Linear(shape, prediction.where(good, torch.nan), H)
+        linear = without_trace(self.model, linearize) if spoiled else linearize()
+        return linear._replace(prediction=masked(linear.prediction, finite))
 
 
 def _finite_samples(batch: Sequence[Tensor]) -> Tensor | None:
@@ -177,4 +224,4 @@ def _finite_samples(batch: Sequence[Tensor]) -> Tensor | None:
     reals = [x for x in batch if x.is_floating_point() and x.numel()]
     if all(on_host(x) and abs(x.sum().item()) < torch.inf for x in reals):
         return None
-    return torch.stack([x.isfinite().reshape(len(x), -1).all(1) for x in reals]).all(0)
+    return finite_samples(reals)

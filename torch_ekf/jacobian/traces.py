@@ -1,7 +1,7 @@
 """Calling a module without leaving a trace in it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -11,21 +11,28 @@ Result = TypeVar("Result")
 
 
 @contextmanager
+def without_cudnn() -> Iterator[None]:
+    """`cudnn.flags` would also reset every other switch of cuDNN."""
+    cudnn: Any = torch.backends.cudnn
+    enabled = cudnn.enabled
+    try:
+        cudnn.enabled = False
+        yield
+    finally:
+        cudnn.enabled = enabled
+
+
+@contextmanager
 def evaluating(model: nn.Module, derivatives: bool = False) -> Iterator[None]:
     """Evaluation mode, without gradients. Say if `derivatives` will be taken all the same."""
     modes = [(module, module.training) for module in model.modules()]
-    cudnn: Any = torch.backends.cudnn
     # cuDNN differentiates a recurrent layer only in training mode.
-    bypass = derivatives and cudnn.enabled and any(isinstance(m, nn.RNNBase) for m, _ in modes)
+    bypass = derivatives and any(isinstance(m, nn.RNNBase) for m, _ in modes)
     try:
-        if bypass:
-            cudnn.enabled = False
         model.eval()
-        with torch.no_grad():
+        with torch.no_grad(), without_cudnn() if bypass else nullcontext():
             yield
     finally:
-        if bypass:
-            cudnn.enabled = True
         for module, training in modes:
             module.training = training
 

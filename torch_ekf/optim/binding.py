@@ -1,7 +1,6 @@
 """Keeping up with a model that changes after the optimizer was made."""
 
 from functools import cached_property
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,7 +10,6 @@ from ..filter.settings import Settings
 from ..jacobian import network
 from ..jacobian.cells import ModuleCell
 from ..jacobian.compiled import Compiled
-from ..jacobian.layered import Layered
 from ..jacobian.layout import Groups, Layout
 from ..jacobian.static import ModuleCall
 
@@ -72,13 +70,8 @@ class Sources:
         if self.network is not None and settings.backend != "torch":
             self.compiled = Compiled.of(self.network, layout)
         self.dtype = weights[0].dtype if weights else layout.parameters[0].dtype
-        self.node_plan: Any = None
+        self.by_node = False
         self._cell: ModuleCell | None = None
-
-    @cached_property
-    def layered(self) -> Layered:
-        assert self.network is not None
-        return Layered(self.network, self.layout)
 
     @cached_property
     def call(self) -> ModuleCall:
@@ -87,11 +80,11 @@ class Sources:
     def plan_nodes(self, P: Blocks) -> None:
         """The factored form saves work only where there are several outputs."""
         if self.network and not self.network.recurrent and self.network.outputs > 1:
-            self.node_plan = None if P.sequential else self.layered.node_plan(P)
+            self.by_node = not P.sequential
 
-    def cell(self, sample: Tensor) -> Compiled | Layered | ModuleCell:
-        if self.network is not None and self.network.recurrent:
-            return self.compiled or self.layered
+    def cell(self, sample: Tensor) -> Compiled | ModuleCell:
+        if self.network is not None and self.network.recurrent and self.compiled:
+            return self.compiled
         if self._cell is None:
             self._cell = ModuleCell(self.model, self.layout, sample, self.settings.compile)
         return self._cell

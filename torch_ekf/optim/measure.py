@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._tensors import Array, as_tensor, full_precision, like, scalar
 from ..filter import costs
+from ..filter.covariance.blocks import Blocks
 from ..filter.rows import Implicit, Rows, Tally
 from ..jacobian import graph, static
 from ..jacobian import inputs as data
@@ -166,20 +167,21 @@ def linearize(core: Core, inputs: Any, target: Any = None, factor: bool = False)
         core.backend = "torch"
         with full_precision(layout.p0):
             return sources.call(inputs, len(target) if getattr(target, "ndim", 0) else None)
-    x, plan = data.tensor(inputs, "inputs", layout.device, sources.dtype), None
-    if factor and sources.node_plan is not None:
-        rows = x.numel() // network.inputs * network.outputs
-        work = rows * core.filter.covariance.reference.numel()
-        pays = sources.compiled is None or (
-            work > _FACTORED_WORK and core.settings.backend == "auto"
-        )
-        plan = sources.node_plan if pays and 0 < rows <= min(_FACTORED_ROWS, layout.size) else None
-    if sources.compiled is not None and plan is None:
+    x = data.tensor(inputs, "inputs", layout.device, sources.dtype)
+    P, rows = core.filter.covariance, x.numel() // network.inputs * network.outputs
+    if factor and sources.by_node and 0 < rows <= min(_FACTORED_ROWS, layout.size):
+        large = rows * P.reference.numel() > _FACTORED_WORK and core.settings.backend == "auto"
+        if (sources.compiled is None or large) and isinstance(P, Blocks):
+            with full_precision(layout.p0):
+                if linear := sources.call.factored(sources.call.split(x)[1], P):
+                    core.backend = "torch"
+                    return linear
+    if sources.compiled is not None:
         core.backend = "numba"
-        return static.of_network(sources.compiled, x, layout, None)
+        return sources.compiled.linearize(x, layout)
     core.backend = "torch"
     with full_precision(layout.p0):
-        return static.of_network(sources.layered, x, layout, plan)
+        return sources.call(x, None)
 
 
 def _plain_rows(core: Core, x: Any, y: Any) -> Rows | None:
@@ -200,7 +202,7 @@ def _plain_rows(core: Core, x: Any, y: Any) -> Rows | None:
     if inputs.shape[1:] != (kernel.inputs,) or target.shape != (len(inputs), kernel.outputs):
         return None
     if not 0 < 8 * target.size * kernel.size <= static.JACOBIAN_BYTES or (
-        sources.node_plan is not None and target.size > 1
+        sources.by_node and target.size > 1
     ):
         return None
     core.backend = "numba"

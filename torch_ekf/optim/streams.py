@@ -327,7 +327,7 @@ def _sequences(core: Core, inputs: Any, target: Any, weight: Any) -> tuple[Any, 
             f"got {tuple(u.shape)}. For one record shaped (time, features), pass u[None], or use "
             "ekf.fit."
         )
-    cell = sources.cell(u if network else u.new_zeros(u.shape[2:]))
+    cell = sources.cell(u.new_zeros(u.shape[2:]))
     core.backend = "numba" if isinstance(cell, Compiled) else "torch"
     shape = (
         *u.shape[:2],
