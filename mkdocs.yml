@@ -13,6 +13,7 @@ nav:
   - Guide:
       - Getting started: getting-started.md
       - Choosing an optimizer: choosing.md
+      - Your own units: units.md
       - Recurrent networks: recurrent.md
       - Online learning: online.md
       - Schedules: schedules.md

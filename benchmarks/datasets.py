@@ -71,6 +71,7 @@ _NIST_INPUTS = {
     "Norris": ("x",),
     "Longley": ("x1", "x2", "x3", "x4", "x5", "x6"),
     "Misra1a": ("x",),
+    "Chwirut2": ("x",),
     "Thurber": ("x",),
 }
 
@@ -210,7 +211,7 @@ def mill(data: Directory = None) -> Mill:
 
 
 def nist(name: str, data: Directory = None) -> Certified:
-    """Load `"Norris"` or `"Longley"` (linear), or `"Misra1a"` or `"Thurber"` (nonlinear)."""
+    """Load `"Norris"` or `"Longley"` (linear), or `"Misra1a"`, `"Chwirut2"` or `"Thurber"`."""
     _check_name(name, _NIST_INPUTS)
     x, y = _last_apart(_table(data, f"nist/{name}.csv", (*_NIST_INPUTS[name], "y"), _NIST_SOURCE))
     columns = ("certified", "certified_sd", "start1", "start2")

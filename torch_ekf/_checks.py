@@ -1,6 +1,8 @@
 """Checks on settings, each with a message that names the argument."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +12,7 @@ from torch import Tensor
 
 def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> float:
     """A finite number above 0 (or from 0, with `zero`) and at most `most`."""
-    if isinstance(value, Tensor) and value.ndim == 0:
+    if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
@@ -26,6 +28,14 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("torch_ekf.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> None:

@@ -1,9 +1,8 @@
 """Warnings that an optimizer gives at most once."""
 
-import inspect
-import warnings
 from typing import Any
 
+from .. import _checks
 from .._tensors import Array
 from ..schedules.moments import MEAN, SEEN, VARIANCE
 
@@ -30,10 +29,7 @@ def warn_once(owner: Any, kind: str, *details: str) -> None:
     if kind in owner.warned:
         return
     owner.warned |= {kind}
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch_ekf.", "torch.")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(_MESSAGES[kind].format(*details), RuntimeWarning, stacklevel=level)
+    _checks.warn(_MESSAGES[kind].format(*details))
 
 
 def judge_units(owner: Any, mean: float, variance: float, samples: float) -> None:

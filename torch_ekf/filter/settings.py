@@ -34,6 +34,7 @@ class Settings:
     halving: bool = False  # FuzzyEKF's recursion
     watch_units: bool = field(default=False, repr=False)
     weight_decay: float = 0.0
+    target_variance: float | torch.Tensor = 1.0  # of each output, as `Standardized` knows it
 
     def __post_init__(self) -> None:
         self.weight_decay = _checks.number("weight_decay", self.weight_decay, zero=True)

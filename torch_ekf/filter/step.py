@@ -82,8 +82,9 @@ class Filter:
         return min((self.clock - self.horizon[0]) / self.horizon[1], 1.0)
 
     def noise_level(self, reference: Array) -> Array:
-        """R for each output of a (samples, outputs) array, without `lr`. Before any step, 1."""
-        level = like(getattr(self.r, "value", 1.0) if self.level is None else self.level, reference)
+        """R for each output of a (samples, outputs) array, without `lr`. At first, a guess."""
+        first = getattr(self.r, "value", self.settings.target_variance)
+        level = like(first if self.level is None else self.level, reference)
         if level.shape == reference.shape[1:]:
             return level
         level = level.mean(0) if level.ndim == 2 else level
@@ -165,6 +166,8 @@ class Filter:
             return [self._record(Outcome(dropped))]
         step._correction = correction
         q, fade = self._process_noise(step, sources), self._fade(step, weights)
+        if weights.q_scale is not None:
+            q = q * like(weights.q_scale, rows.error)
         if not host:
             q, fade = _masked(q, fade, tally.used > 0, correction.sound, covariance)
         delta = correction.delta

@@ -1,50 +1,69 @@
-"""Whatever the user passes as data, as tensors that the model accepts."""
+"""The user's inputs, as the model takes them."""
 
+import inspect
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from .._convert import is_data as is_data
+from .._convert import tensor as tensor
+from .traces import evaluating, without_trace
 
 
-def tensor(
-    data: Any, name: str, device: torch.device | None, dtype: torch.dtype | None = None
-) -> Tensor:
-    """Detached, with any `device` given. Real numbers take any `dtype` given; integers stay."""
-    if not isinstance(data, Tensor):
-        try:
-            data = torch.from_numpy(_array(data))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(
-                f"{name} must be a tensor, an array or a list of numbers, got "
-                f"{type(data).__name__}."
-            ) from error
-    elif data.is_inference():  # autograd cannot save these
-        data = data.detach().clone()
-    elif data.requires_grad:
-        data = data.detach()
-    if data.is_sparse:
-        data = data.to_dense()
-    if data.is_complex():
-        raise TypeError(f"{name} is complex. Split it with torch.view_as_real.")
-    if dtype is not None and data.dtype != dtype and data.is_floating_point():
-        return data.to(device, dtype)
-    return data if device is None or data.device == device else data.to(device)
+def as_arguments(model: nn.Module | None, inputs: Any) -> Any:
+    """A dict is the model's keywords. If `forward` takes it whole instead, it goes in a tuple."""
+    if model is None or not isinstance(inputs, Mapping):
+        return inputs
+    with suppress(ValueError):  # a scripted forward has no signature
+        signature = inspect.signature(getattr(model, "_orig_mod", model).forward)
+        if not _binds(signature, **inputs) and _binds(signature, inputs):
+            return (dict(inputs),)
+    return dict(inputs)
 
 
-def _array(data: Any) -> np.ndarray:
-    """A copy that torch accepts. The masked entries of a masked array are NaN, and so skipped."""
-    array = np.array(data)
-    if isinstance(data, np.ma.MaskedArray) and data.mask.any():
-        array = np.where(data.mask, np.nan, array)
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+def _binds(signature: inspect.Signature, /, *arguments: object, **keywords: object) -> bool:
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
 
 
-def is_data(value: Any) -> bool:
-    """One array, rather than a model's several arguments."""
-    if isinstance(value, (list, tuple)):
-        return all(isinstance(v, (int, float)) or (type(v) is list and is_data(v)) for v in value)
-    return hasattr(value, "__array__")
+def prediction(model: nn.Module, inputs: Any) -> Tensor:
+    """The model's output, without any state, for inputs as `update` takes them."""
+    weight = next(model.parameters())
+
+    def call() -> Tensor:
+        given = (inputs,) if is_data(inputs) else as_arguments(model, inputs)
+        given = pytree.tree_map(
+            lambda x: tensor(x, "inputs", weight.device, weight.dtype) if is_array(x) else x,
+            given,
+            is_leaf=lambda x: x is not given and is_array(x),
+        )
+        output = model(**given) if isinstance(given, dict) else model(*given)
+        return output[0] if isinstance(output, (tuple, list)) else output
+
+    if not torch.is_grad_enabled():
+        with suppress(RuntimeError):
+            return call()
+    with torch.inference_mode(False), torch.enable_grad():  # it differentiates in `forward`
+        return call().detach()
+
+
+def is_array(value: object) -> bool:
+    return hasattr(value, "__array__") or (isinstance(value, list) and is_data(value))
+
+
+def try_out(model: nn.Module, inputs: Any) -> Tensor | None:
+    """`prediction`, leaving no trace; or None if the model does not take these inputs."""
+    with suppress(Exception), evaluating(model), torch.random.fork_rng([]):
+        return without_trace(model, lambda: prediction(getattr(model, "_orig_mod", model), inputs))
+    return None
 
 
 def doubles(data: Tensor) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The trainable parameters as one vector."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -73,13 +74,38 @@ class Layout:
                 f"{self.device} has no float64. Leave dtype out, or use torch.float32."
             )
         self.p0 = torch.empty(self.size, dtype=self.dtype, device=self.device)
-        for group, span in zip(groups, self.spans, strict=True):
-            self.p0[span].fill_(group["p0"])
+        self.q_scale: Tensor | None = None  # of each weight, where the default Q follows p0
+        self.read_priors(groups)
         # These share storage and version counter with the parameters, and keep `table` valid.
         self.values = [p.detach() for p in self.parameters]
         self.sizes = [p.numel() for p in self.parameters]
         self.table = storage_table(self.values)
         self.narrow = any(p.dtype == torch.float16 for p in self.parameters)  # ends at 65,504
+
+    def read_priors(self, groups: Groups) -> None:
+        for (g, i), (offset, shape) in self.slots.items():
+            p0, own = groups[g]["p0"], self.p0[offset : offset + math.prod(shape)]
+            if not isinstance(p0, list):
+                own.fill_(p0)
+            elif p0[i].shape == shape:
+                own.copy_(p0[i].flatten())
+            else:
+                raise ValueError(
+                    f"A parameter is now shaped {shape}, and its p0 {tuple(p0[i].shape)}. Make a "
+                    "new optimizer, or put a tensor of the new shape in its group's p0."
+                )
+        self.q_scale = None
+        for group, span in zip(groups, self.spans, strict=True):
+            if group.get("q_per_p0"):
+                self.q_scale = torch.ones_like(self.p0) if self.q_scale is None else self.q_scale
+                self.q_scale[span] = group["q_per_p0"] * self.p0[span]
+
+    def follow_storage(self) -> None:
+        """A forward pass may have given a parameter other storage, by assigning its `.data`."""
+        pairs = zip(self.parameters, self.values, strict=True)
+        if any(type(p) in PLAIN and p.data_ptr() != value.data_ptr() for p, value in pairs):
+            values = [p.detach() for p in self.parameters]
+            vars(self).update(values=values, table=storage_table(values))
 
     def _common_device(self) -> torch.device:
         devices = {p.device for p in self.parameters}

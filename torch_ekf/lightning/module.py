@@ -1,8 +1,7 @@
 """A `LightningModule` around any static or recurrent model."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from .. import _checks
 from ..data.records import without_gaps
 from ..filter import costs
 from ..jacobian import inputs as data
+from ..nn.standardized import fill_gaps, takes_state
 from ..optim import GEKF, KalmanOptimizer, MultistreamEKF
 from ..optim.handle import Handle
 
@@ -60,8 +60,7 @@ class KalmanModule(LightningModule):
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
         if optimizer is None:
-            recurrent = {"state", "hx"} & inspect.signature(model.forward).parameters.keys()
-            optimizer = MultistreamEKF if recurrent else GEKF
+            optimizer = MultistreamEKF if takes_state(model) else GEKF
         if not callable(optimizer):
             raise TypeError(
                 "optimizer must be a class such as ekf.DEKF, or a function of the model, not an "
@@ -122,17 +121,7 @@ class KalmanModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The output, without any state, for the inputs alone or for a batch that starts so."""
-        return self._output(batch[0] if isinstance(batch, (tuple, list)) else batch)
-
-    def _output(self, inputs: Any) -> Tensor:
-        def cast(x: Any) -> Tensor:
-            return data.tensor(x, "inputs", self.device, next(self.model.parameters()).dtype)
-
-        if isinstance(inputs, Mapping):
-            output = self.model(**{name: cast(x) for name, x in inputs.items()})
-        else:
-            output = self.model(*map(cast, [inputs] if data.is_data(inputs) else inputs))
-        return output[0] if isinstance(output, tuple) else output
+        return data.prediction(self.model, batch[0] if isinstance(batch, (tuple, list)) else batch)
 
     def _score(self, name: str, batch: Any) -> None:
         if self._scoring is None:  # not fitted in this process: only the optimizer knows its cost
@@ -141,8 +130,8 @@ class KalmanModule(LightningModule):
         assert self._scoring is not None
         (cost, recurrent), (inputs, targets, weight) = self._scoring, _unpack(batch)
         if recurrent:  # as in training, a gap must not spoil the state for good
-            weight, inputs = without_gaps(inputs, weight), inputs.nan_to_num(0, 0, 0)
-        output = self._output(inputs)
+            weight, inputs = without_gaps(inputs, weight), fill_gaps(self.model, inputs)
+        output = data.prediction(self.model, inputs)
         output = output if output.itemsize >= 4 else output.float()
         parts = [output, *costs.align(cost, tuple(output.shape), targets, weight)]
         if recurrent:

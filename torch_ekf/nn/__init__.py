@@ -1,8 +1,9 @@
-"""Recurrent networks. Each is an ordinary module with `forward(x, state=None) -> (y, state)`."""
+"""Recurrent networks, each with `forward(x, state=None) -> (y, state)`, and `Standardized`."""
 
 from .affine import AffineStateSpace
 from .fully_forward import FullyForwardRNN
 from .rmlp import RMLP
+from .standardized import Standardized
 from .state_space import StateSpace
 
-__all__ = ["RMLP", "AffineStateSpace", "FullyForwardRNN", "StateSpace"]
+__all__ = ["RMLP", "AffineStateSpace", "FullyForwardRNN", "Standardized", "StateSpace"]

@@ -14,13 +14,13 @@ def starting_state(x: Tensor, state: Tensor | None, inputs: int, states: int) ->
     if x.ndim != 3 or x.shape[2] != inputs or x.shape[1] == 0:
         raise ValueError(
             f"Expected a sequence shaped (batch, time, {inputs}) with time >= 1, got "
-            f"{tuple(x.shape)}. For one record shaped (time, {inputs}), pass x[None]."
+            f"{list(x.shape)}. For one record shaped (time, {inputs}), pass x[None]."
         )
     if state is None:
         return x.new_zeros(x.shape[0], states)
-    if state.shape != (x.shape[0], states):
+    if list(state.shape) != [x.shape[0], states]:
         raise ValueError(
-            f"Expected a state shaped ({x.shape[0]}, {states}), got {tuple(state.shape)}. "
+            f"Expected a state shaped ({x.shape[0]}, {states}), got {list(state.shape)}. "
             "Pass the state that the last call returned, or None to start from zero."
         )
     return state

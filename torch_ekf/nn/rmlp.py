@@ -28,7 +28,7 @@ class Layer(nn.Module):
 
     def forward(self, x: Tensor, state: Tensor) -> Tensor:
         drive = nn.functional.linear(x, self.weight[:, : self.inputs], self.bias)
-        if not self.states:
+        if self.states == 0:
             return drive.tanh() if self.squash else drive
         feedback = self.weight[:, self.inputs :].T
         outputs = []
@@ -77,14 +77,16 @@ class RMLP(nn.Module):
             Layer(widths[i - 1], widths[i], names[i].endswith("R"), squash=i < len(names) - 1)
             for i in range(1, len(names))
         ]
-        self.layers = nn.Sequential(*layers)
-        self._state_sizes = tuple(layer.states for layer in layers)
+        self.layers = nn.ModuleList(layers)
+        self._state_sizes = [layer.states for layer in layers]
         self.inputs, self.states, self.outputs = widths[0], sum(self._state_sizes), widths[-1]
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         state = starting_state(x, state, self.inputs, self.states)
         final = []
-        for layer, own in zip(self.layers, state.split(self._state_sizes, 1), strict=True):
+        parts = state.split(self._state_sizes, 1)
+        for index, layer in enumerate(self.layers):
+            own = parts[index]
             x = layer(x, own)
-            final.append(x[:, -1] if own.shape[1] else own)
+            final.append(x[:, -1] if own.shape[1] > 0 else own)
         return x, torch.cat(final, 1)

@@ -10,11 +10,15 @@ from torch.optim import optimizer as torch_optimizer
 from .. import _checks
 from ..filter import costs
 from ..filter.settings import Settings
+from ..jacobian.inputs import as_arguments
+from ..nn.standardized import wrapper_in, wrapper_of
 from ..schedules import ErrorScaledQ, InnovationR, QSchedule, RSchedule
 from ..schedules.q import as_q
 from ..schedules.r import as_r
-from . import checkpoint, measure, refusals
+from . import checkpoint, measure, priors, refusals
+from .advice import AddedTerms, Advice, RawInputs, StartingRate
 from .core import Core, common_lr
+from .priors import Prior
 from .stats import Stats
 
 Params: TypeAlias = (
@@ -32,13 +36,15 @@ class KalmanOptimizer(torch.optim.Optimizer):
 
     For $n$ weights and $m$ rows (samples times outputs), a dense $P$ holds $n^2$ numbers and a
     step costs $2 m n^2$ multiply-adds. The subclasses are presets, and take these keywords too.
-    The defaults expect standardised inputs and targets.
+    The defaults expect standardised data, or a model wrapped in `ekf.nn.Standardized`.
 
     Args:
         params: A module, parameters, named parameters or parameter groups. Frozen parameters
             are left out. A group may have its own `p0` and `q`.
         model: The module, if `params` is not one. Only `update` and `predict` need it.
-        p0: The initial variance of each weight. The default is 0.1.
+        p0: The initial variance of each weight. The default is 0.1. For weights of unequal size,
+            give a tensor for each parameter (a list, or a dict by name), or `"relative"`: 0.1
+            times the square of each starting value. The default Q is then in proportion to it.
         r: The measurement noise: a number or an `RSchedule`. The default is `InnovationR()`, or 1
             for the classification costs.
         q: The process noise: a number or a `QSchedule`. The default is `ErrorScaledQ()`.
@@ -85,7 +91,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         params: Params,
         *,
         model: nn.Module | None = None,
-        p0: float | None = None,
+        p0: Prior | None = None,
         r: float | RSchedule | None = None,
         q: float | QSchedule | None = None,
         lr: float = 1.0,
@@ -114,18 +120,55 @@ class KalmanOptimizer(torch.optim.Optimizer):
             model, params = params if model is None else model, params.parameters()
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-        if r is None:
-            r = InnovationR() if settings.cost in costs.SQUARED else 1.0
         defaults = {
             "lr": _checks.number("lr", lr),
-            "p0": _checks.number("p0", self._default_p0 if p0 is None else p0),
+            "p0": self._default_p0 if p0 is None else p0,
             "q": self._as_q(self._default_q() if q is None else q),
         }
-        self._weight_limit = settings.weight_limit
+        self._weight_limit, self._q_is_default = settings.weight_limit, q is None
         super().__init__(params, defaults)
-        with torch.inference_mode(False):
-            self._core = Core(self.param_groups, model, as_r(r), settings)
         del self._weight_limit
+        self._settle_priors(self.param_groups, model)
+        if not isinstance(p0, str):  # tensors cannot serve a later group
+            self.defaults["p0"] = (
+                None if priors.is_by_weight(p0) else _checks.number("p0", defaults["p0"])
+            )
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        wrapper = wrapper_of(parameters) if model is None else wrapper_in(model)
+        if wrapper is not None and wrapper.target_scale is not None:
+            settings.watch_units = False
+            settings.target_variance = wrapper.target_scale.detach().cpu().double().square()
+        own_p0 = max(priors.largest(group["p0"]) for group in self.param_groups)
+        boldness = 0.0 if p0 is None or r is None else own_p0 / getattr(as_r(r), "value", 1.0)
+        self._advice = Advice(
+            StartingRate(float(lr), boldness),
+            RawInputs(model is None or p0 is not None),
+            AddedTerms(),
+        )
+        with torch.inference_mode(False):
+            self._core = Core(
+                self.param_groups, model, as_r(_default_r(settings) if r is None else r), settings
+            )
+
+    def _settle_priors(self, groups: list[dict[str, Any]], model: nn.Module | None) -> None:
+        """Turn each group's `p0`, its own or the optimizer's, into a number or tensors."""
+        names = {} if model is None else {id(p): name for name, p in model.named_parameters()}
+        p0 = self.defaults["p0"]
+        heirs = [group for group in groups if group["p0"] is p0]
+        if heirs and p0 is None:
+            raise ValueError("p0 was given as tensors, so a new group needs a p0 of its own.")
+        for group in groups:
+            if group["p0"] is not p0:
+                priors.share_out(group["p0"], [group], names)
+        if heirs:
+            priors.share_out(p0, heirs, names)
+        for group in groups:
+            if (
+                isinstance(group["p0"], list)
+                and self._q_is_default
+                and group["q"] is self.defaults["q"]
+            ):
+                group["q_per_p0"] = 1 / self._default_p0
 
     def _default_q(self) -> QSchedule:
         return ErrorScaledQ()
@@ -144,6 +187,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
             group["q"] = self._as_q(group["q"]) if "q" in param_group else group["q"]
             common_lr(self.param_groups)
             if core is not None:
+                self._settle_priors([group], core.model)
                 core.sync(self.param_groups)
         except BaseException:
             self.param_groups.pop()
@@ -179,6 +223,9 @@ class KalmanOptimizer(torch.optim.Optimizer):
         core = self._synced()
         rows, loss = measure.observed(core, self.param_groups, prediction, target, jacobian, weight)
         core.backend = "numba" if core.settings.backend == "numba" else "torch"
+        if not core.pending and jacobian is None:
+            self._advice.terms.begin(core.filter.clock, core.layout.parameters)
+        self._advice.terms.watch(loss, prediction)
         core.pending.append(rows)
         return loss
 
@@ -207,6 +254,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
                 core.pending, core.in_closure = before, False
                 raise
         self._synced()
+        if job is None:
+            self._advise()
         if job is not None:
             job()
         elif core.pending:
@@ -223,14 +272,27 @@ class KalmanOptimizer(torch.optim.Optimizer):
 
         Args:
             inputs: A batch, samples first. A tuple is passed as the model's arguments and a
-                dict as its keywords.
+                dict as its keywords, or whole if `forward` takes one dict.
             target: As for `observe`.
             weight: As for `observe`.
 
         Returns:
             The loss before the step.
         """
+        if type(inputs) is not Tensor:
+            inputs = as_arguments(self._core.model, inputs)
+        self._advise(inputs)
         return self._as_step(measure.update, self._core, self.param_groups, inputs, target, weight)
+
+    def _advise(self, inputs: Any = None) -> None:
+        """Give any warning that is due, before the step changes anything."""
+        advice, core = self._advice, self._core
+        if core.pending:
+            advice.terms.judge()
+        if not advice.rate.done:
+            advice.rate.check(self.param_groups[0], core.filter.clock)
+        if not advice.inputs.done and inputs is not None and core.model is not None:
+            advice.inputs.sample(core.model, inputs)
 
     def _as_step(self, work: Callable[..., Tensor], *arguments: Any) -> Tensor:
         """Do `work` through `step` if anything is watching that; else spare its overhead."""
@@ -278,7 +340,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         with torch.inference_mode(False), torch.no_grad():
             core = self._synced()
             with core.predicting():
-                return measure.predict(core, inputs)
+                return measure.predict(core, as_arguments(core.model, inputs))
 
     def covariance(self) -> Tensor:
         """A copy of P as an `(n, n)` matrix, in the order of `parameters_to_vector`."""
@@ -318,15 +380,22 @@ class KalmanOptimizer(torch.optim.Optimizer):
             checkpoint.load(self, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_core": self._core}
+        own = {name: getattr(self, name) for name in ("_core", "_advice", "_q_is_default")}
+        return {**super().__getstate__(), **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
 
 
+def _default_r(settings: Settings) -> float | RSchedule:
+    if settings.cost not in costs.SQUARED:
+        return 1.0
+    least = float(torch.as_tensor(settings.target_variance).min())
+    return InnovationR(floor=InnovationR().floor * least)
+
+
 def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:
-    group["p0"] = _checks.number("p0", group["p0"])
     group["lr"] = _checks.number("lr", group["lr"], zero=True)
     for name in (
         "r",

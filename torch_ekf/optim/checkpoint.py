@@ -25,6 +25,7 @@ from ..jacobian.layout import moved
 from ..jacobian.rtrl import Belief
 from ..schedules.base import Schedule
 from ..schedules.serialize import load_schedule, save_schedule, stand_in
+from . import priors
 from .core import Core
 from .streams import Carried, StreamSettings
 
@@ -36,6 +37,8 @@ _FILTER = ("index", "clock", "horizon", "r_scale", "moments", "level")
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(part) for part in value]
     if isinstance(value, (Tensor, np.ndarray)):
         return (
             torch.from_numpy(value.copy())
@@ -176,7 +179,7 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         load_schedule(stand_in(own.r), saved["r"])
         for schedule, state in pairs[1:]:
             _restored_schedule(stand_in(schedule), state)
-        groups = [_load_group(group) for group in saved["param_groups"]]
+        groups = list(map(_load_group, saved["param_groups"], optimizer.param_groups))
         settings = {name: saved["settings"][name] for name in RESTORED}
         replace(core.settings, **settings)  # checks them
         progress = {name: here(saved["filter"][name]) for name in _FILTER}
@@ -192,11 +195,10 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
     def write() -> None:
         own.covariance.load(saved["covariance"])
         qs = [_restored_schedule(*pair) for pair in pairs][1:]
-        for group, values, q, span in zip(
-            optimizer.param_groups, groups, qs, core.layout.spans, strict=True
-        ):
+        for group, values, q in zip(optimizer.param_groups, groups, qs, strict=True):
+            group.pop("q_per_p0", None)
             group.update(values, q=q)
-            reference[span].fill_(group["p0"])
+        core.layout.read_priors(optimizer.param_groups)
         vars(core.settings).update(settings)
         vars(own).update(progress, last=None)
         own.move(reference.device, core.q_sources(optimizer.param_groups))
@@ -216,10 +218,15 @@ def _count(value: Any) -> Any:
     return int(value) if isinstance(value, Tensor) and value.is_cpu else value
 
 
-def _load_group(saved: dict[str, Any]) -> dict[str, Any]:
-    _checks.number("p0", saved["p0"])
+def _load_group(saved: dict[str, Any], group: dict[str, Any]) -> dict[str, Any]:
     _checks.number("lr", saved["lr"], zero=True)
-    return {k: _plain(v) for k, v in saved.items() if k not in ("params", "param_names", "q")}
+    values = {k: _plain(v) for k, v in saved.items() if k not in ("params", "q")}
+    if "param_names" in group:  # as in torch, they belong to the parameters that are here
+        values["param_names"] = group["param_names"]
+    return {
+        **values,
+        "p0": priors.resolve(saved["p0"], group["params"], [None] * len(saved["params"])),
+    }
 
 
 def _load_rows(saved: dict[str, Any], here: Callable[[Any], Any], weights: int) -> Rows:

@@ -28,7 +28,7 @@ from ..jacobian.traces import evaluating
 from ..schedules.base import RSchedule
 from ..schedules.fuzzy import FuzzyQ
 from ..schedules.q import as_q
-from . import partition
+from . import partition, priors
 from .binding import Sources, follow_names
 from .stats import Stats
 
@@ -102,7 +102,7 @@ class Core:
                 "FuzzyQ needs the norm of a P that only Q can raise. Leave out forgetting, rank "
                 "and shard, or choose another q."
             )
-        fuzzy[0]._attach(max(group["p0"] for group in groups))
+        fuzzy[0]._attach(max(priors.largest(group["p0"]) for group in groups))
 
     def sync(self, groups: Groups) -> None:
         """Catch up with whatever was done to the model or the groups since the last call."""
@@ -180,6 +180,8 @@ class Core:
     ) -> Outcome:
         """One filter step. `plan` is `self.plan(groups)`, for a caller that takes many."""
         settings = self.settings
+        if self.backend == "torch":  # the module's own forward pass has run
+            self.layout.follow_storage()
         if self.shared:
             rows = distributed.gather(rows, self.layout.p0)
         elif isinstance(rows.jacobian, Implicit) and (

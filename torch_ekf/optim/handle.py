@@ -81,6 +81,11 @@ class Handle:
         if self._core.settings.watch_units:
             alerts.judge_units(self._core.filter, mean, variance, torch.inf)
 
+    def judge_inputs(self, inputs: Any, names: list[str] | None) -> None:
+        """Warn of raw columns in a whole data set, given as one batch. `update` then will not."""
+        if self.model is not None:
+            self.optimizer._advice.inputs.survey(self.model, inputs, names)
+
     # The other ranks
 
     @property

@@ -84,6 +84,7 @@ class MultistreamEKF(KalmanOptimizer):
         core = self._core
         if core.pending:
             raise RuntimeError("Observations are waiting. Call step() before update().")
+        self._advise(inputs)
         return self._as_step(
             core.streams.update, core, self.param_groups, inputs, target, weight, reset
         )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from .. import _checks
 from ..schedules import DecayingQ, FuzzyQ, QSchedule, RSchedule
 from .base import KalmanOptimizer, Params
+from .priors import Prior, is_by_weight
 
 
 def _refuse(owner: str, options: dict[str, Any], **alternatives: str) -> None:
@@ -103,7 +104,10 @@ class DeadZoneEKF(KalmanOptimizer):
         **options: Any,
     ) -> None:
         bound = _checks.number("noise_bound", noise_bound, zero=True)
-        super().__init__(params, noise_bound=bound, q=1e-4 if q is None else q, **options)
+        super().__init__(params, noise_bound=bound, q=q, **options)
+
+    def _default_q(self) -> QSchedule:
+        return DecayingQ(1e-4)
 
     def _as_q(self, q: float | QSchedule) -> float | QSchedule:
         checked = super()._as_q(q)
@@ -124,8 +128,9 @@ class FuzzyEKF(KalmanOptimizer):
         params: As for `KalmanOptimizer`, whose keywords it takes too.
         p0: The paper's $g_1$.
         r: The paper's $r_2$.
-        q: The paper's $r_1$, at most `p0`; 0 gives its RLS. The default is `p0 / 10_000`. A
-            schedule replaces the fuzzy rule: `ConstantQ` gives the paper's EKF.
+        q: The paper's $r_1$, at most `p0`; 0 gives its RLS. The default is `p0 / 10_000`, or 0
+            if `p0` is by weight. A schedule replaces the fuzzy rule: `ConstantQ` gives the
+            paper's EKF.
 
     Examples:
         >>> opt = ekf.FuzzyEKF(torch.nn.Linear(2, 1), p0=1.0, r=0.1, q=0.2)
@@ -141,14 +146,16 @@ class FuzzyEKF(KalmanOptimizer):
     def __init__(
         self,
         params: Params,
-        p0: float | None = None,
+        p0: Prior | None = None,
         r: float | RSchedule | None = None,
         q: float | QSchedule | None = None,
         **options: Any,
     ) -> None:
         other = "DEKF or GEKF with q=FuzzyQ(...)"
         _refuse("FuzzyEKF", options, decoupling=other, rank=other)
-        if q is None:
+        if q is None and is_by_weight(p0):
+            q = 0.0  # no one q suits weights of unequal size
+        elif q is None:
             q = 1e-4 * _checks.number("p0", self._default_p0 if p0 is None else p0)
         super().__init__(params, p0=p0, r=r, q=q, **options)
 

@@ -21,6 +21,7 @@ from ..jacobian.cells import ModuleCell
 from ..jacobian.compiled import Compiled
 from ..jacobian.layout import Groups
 from ..jacobian.rtrl import Belief, Evidence, Fading
+from ..nn.standardized import fill_gaps
 from . import measure
 from .core import Core
 
@@ -322,10 +323,11 @@ def _sequences(core: Core, inputs: Any, target: Any, weight: Any) -> tuple[Any, 
     u: Array = data.tensor(inputs, "inputs", layout.device, sources.dtype)
     network = sources.network if sources.network and sources.network.recurrent else None
     if u.ndim < 2 + u.is_floating_point() or (network and u.shape[2:] != (network.inputs,)):
+        advice = "For one record shaped (time, features), pass u[None], or use ekf.fit."
+        advice = advice if u.ndim < 3 else "Give each record a column for each of the inputs."
         raise ValueError(
             f"inputs must be shaped (streams, time, {network.inputs if network else 'features'}), "
-            f"got {tuple(u.shape)}. For one record shaped (time, features), pass u[None], or use "
-            "ekf.fit."
+            f"got {tuple(u.shape)}. {advice}"
         )
     cell = sources.cell(u.new_zeros(u.shape[2:]))
     core.backend = "numba" if isinstance(cell, Compiled) else "torch"
@@ -356,6 +358,6 @@ def _sequences(core: Core, inputs: Any, target: Any, weight: Any) -> tuple[Any, 
     ).all(2)
     has_gaps = xp is not np or bool(missing.any())
     if has_gaps:
-        u = xp.where(finite, u, 0)
+        u = np.where(finite, u, 0) if xp is np else fill_gaps(sources.model, u)
         weight = xp.where(missing[..., None] & (weight != 0), np.nan, weight)
     return cell, Sequences(u, target, weight, missing, has_gaps, shape)

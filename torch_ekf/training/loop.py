@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,15 +13,17 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from .. import _checks
-from ..filter import distributed
+from ..filter import costs, distributed
 from ..jacobian.traces import evaluating
 from ..optim import KalmanOptimizer
 from ..optim.handle import Handle
+from .diagnosis import check_free_run
 from .history import History
 from .tasks import RecurrentTask, StaticTask
 
 Task = StaticTask | RecurrentTask
 _REPORTS = 50
+_CHECKED = 20  # time steps of the last free run for each filter step, so that it costs less
 
 
 def fit(
@@ -44,12 +47,14 @@ def fit(
     """Train by calling `optimizer.update` on random batches, and return the learning curves.
 
     It tells the optimizer how long the run will be, so the default Q anneals. It reports about 50
-    times a run; validation, `patience` and `callback` work by these reports.
+    times a run; validation, `patience` and `callback` work by these reports. It warns of inputs in
+    raw units, and of a recurrent model whose free run ends up worse than the targets' mean.
 
     Args:
         optimizer: Made from the module, or given `model=`.
         inputs: `(rows, features)`, or a tuple or dict of the model's arguments. Under
-            `MultistreamEKF`: one record shaped `(time, features)`, or a list of records.
+            `MultistreamEKF`: one record shaped `(time, features)`, a list of records, or an array
+            shaped `(records, time, features)`. Frames and series serve as arrays.
         targets: To match.
         steps: The number of filter steps. Give this or `epochs`.
         epochs: The number of passes over the data.
@@ -105,12 +110,23 @@ def fit(
         steps = math.ceil(_checks.number("epochs", epochs) * per_epoch)
     # Ranks may hold unequal data, but must take the same steps.
     steps = handle.largest(_checks.integer("steps", steps))
+    handle.judge_inputs(task.all_inputs(), _column_names(inputs))
     _check_units(handle, task)
 
     hidden = not progress or distributed.rank() > 0
     with tqdm(total=steps * (restarts + 1), disable=hidden, unit="step") as bar:
         run = _Run(handle, handle.model, task, held, steps, patience, callback, generator, bar)
-        return run.best_of(restarts + 1) if restarts else run.train()
+        history = run.best_of(restarts + 1) if restarts else run.train()
+    if isinstance(task, RecurrentTask):
+        with evaluating(handle.model), torch.random.fork_rng([]):
+            runs = partial(task.free_runs, handle.model, _CHECKED * max(steps, 1000))
+            check_free_run(runs, handle.cost in costs.SQUARED)
+    return history
+
+
+def _column_names(inputs: Any) -> list[str] | None:
+    first = inputs[0] if isinstance(inputs, list) else inputs
+    return [str(name) for name in first.columns] if hasattr(first, "columns") else None
 
 
 def _check_units(handle: Handle, task: Task) -> None:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _checks
 from ..data.records import Record, as_records, shortest_that_matters, warn_unused, without_gaps
@@ -13,11 +14,13 @@ from ..data.sampler import default_trajectory, draw_own
 from ..filter import costs, distributed
 from ..jacobian import inputs as data
 from ..jacobian.functional import normalises_batches
+from ..nn.standardized import fill_gaps
 from ..optim.handle import Handle
+from .diagnosis import Run
 from .free_run import free_run
 
 Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
-_SCORED_ROWS, _SETTLING = 4096, 50
+_SCORED_ROWS, _SETTLING, _CHECKED_RECORDS = 4096, 50, 16
 
 
 def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
@@ -35,9 +38,16 @@ def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> f
     return total / count
 
 
-def _on_device(handle: Handle, x: Tensor) -> Tensor:
-    x = data.tensor(x, "inputs", handle.device, dtype := handle.parameters()[0].dtype)
-    return x.to(dtype) if handle.kernel() else x  # it takes no labels
+def _as_reals(x: Tensor, column: bool = False) -> Tensor:
+    x = x if x.is_floating_point() else x.cpu().double()
+    return x[:, None] if column and x.ndim == 1 else x
+
+
+def _fitted(target: Tensor, cost: str, output_shape: tuple[int, ...] | None) -> Tensor:
+    """A plain series of targets is the one column of a model with one output."""
+    return (
+        _as_reals(target, True) if output_shape == (1,) and cost not in costs.LOGISTIC else target
+    )
 
 
 class StaticTask:
@@ -60,6 +70,21 @@ class StaticTask:
                 "number of rows, at least one. For a list of sequences, use MultistreamEKF."
             )
         self.batch_size = 1
+        plain_series = self.targets.ndim == 1 and handle.cost not in costs.LOGISTIC
+        if plain_series or any(x.ndim == 1 or not x.is_floating_point() for x in self.inputs):
+            self._conform()
+
+    def _conform(self) -> None:
+        """Integers may be indices or numbers, and a series a column: see what the model takes."""
+        assert self.handle.model is not None
+        for form in (lambda x: x, _as_reals, partial(_as_reals, column=True)):
+            output = data.try_out(
+                self.handle.model, self._arguments([form(x[:3]) for x in self.inputs])
+            )
+            if isinstance(output, Tensor):
+                self.inputs = [form(x) for x in self.inputs]
+                self.targets = _fitted(self.targets, self.handle.cost, output.shape[1:])
+                return
 
     def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
         """Take the batching options, and return the number of steps in an epoch."""
@@ -67,6 +92,9 @@ class StaticTask:
             raise ValueError("streams and trajectory are for MultistreamEKF. Here, use batch_size.")
         self.batch_size = 4 if batch_size is None else _checks.integer("batch_size", batch_size)
         return math.ceil(len(self.targets) / self.batch_size)
+
+    def all_inputs(self) -> Any:
+        return self._arguments(self.inputs)
 
     def all_targets(self) -> Tensor:
         return self.targets
@@ -110,9 +138,8 @@ class StaticTask:
         def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
             finite = [x.isfinite().reshape(len(x), -1).all(1).cpu() for x in self.inputs]
             for rows in torch.stack(finite).all(0).nonzero()[:, 0].split(_SCORED_ROWS):
-                given = [_on_device(self.handle, x[rows]) for x in self.inputs]
-                output = model(**self._arguments(given)) if self.keys else model(*given)
-                yield output[0] if isinstance(output, tuple) else output, *self._rows(rows)[1:]
+                inputs, target, weight = self._rows(rows)
+                yield data.prediction(model, inputs), target, weight
 
         return _mean_loss(self.handle, parts())
 
@@ -123,6 +150,19 @@ class RecurrentTask:
     def __init__(self, handle: Handle, inputs: Any, targets: Any, weight: Any) -> None:
         self.handle, self.records = handle, as_records(inputs, targets, weight)
         self.streams = self.trajectory = self.priming = 0
+        u = self.records[0].inputs
+        if not all(
+            r.inputs.is_floating_point() and r.targets.is_floating_point() for r in self.records
+        ):
+            assert handle.model is not None
+            output = data.try_out(handle.model, u[None, :3])
+            if output is None or u.is_floating_point():  # they are numbers, not indices
+                self.records = [r._replace(inputs=_as_reals(r.inputs, True)) for r in self.records]
+                output = data.try_out(handle.model, self.records[0].inputs[None, :3])
+            shape = None if output is None else output.shape[2:]
+            self.records = [
+                r._replace(targets=_fitted(r.targets, handle.cost, shape)) for r in self.records
+            ]
 
     def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
         if batch_size is not None:
@@ -147,6 +187,9 @@ class RecurrentTask:
             )
         warn_unused(lengths, self.priming + 1, f"no longer than priming={self.priming}")
         return math.ceil(sum(lengths) / self.streams)
+
+    def all_inputs(self) -> Tensor:
+        return torch.cat([record.inputs for record in self.records])[None]
 
     def all_targets(self) -> Tensor:
         return torch.cat([record.targets for record in self.records])
@@ -179,15 +222,26 @@ class RecurrentTask:
 
     def score(self, model: Any) -> float:
         """The free run of each record, after a start from which the state is estimated."""
+        return _mean_loss(self.handle, (self._run(model, record, True) for record in self.records))
 
-        def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
-            for u, y, weight in self.records:
-                start = min(_SETTLING, len(u) // 4)
-                given = y[:start] if self.handle.cost in costs.SQUARED else y[:0]
-                weight = without_gaps(u[None], None if weight is None else weight[None])
-                u = _on_device(self.handle, u).nan_to_num(0, 0, 0)
-                output = free_run(model, self.handle.kernel(), u, given)
-                weight = None if weight is None else weight[:, start:]
-                yield output[None, start:], y[None, start:], weight
+    def free_runs(self, model: nn.Module, samples: int, settled: bool) -> Iterator[Run]:
+        """Of the longest records, for about so many samples in all."""
+        for record in sorted(self.records, key=lambda r: -len(r.inputs))[:_CHECKED_RECORDS]:
+            if samples > 0:
+                u, y, weight = record
+                start = Record(
+                    u[:samples], y[:samples], None if weight is None else weight[:samples]
+                )
+                output, target, weight = self._run(model, start, settled)
+                target, weight = self.handle.tables(tuple(output.shape), target, weight)
+                yield output.to(target).reshape(target.shape), target, weight
+                samples -= len(u)
 
-        return _mean_loss(self.handle, parts())
+    def _run(self, model: nn.Module, record: Record, settled: bool) -> Run:
+        (u, y, weight), handle = record, self.handle
+        start = min(_SETTLING, len(u) // 4)
+        given = y[:start] if settled and handle.cost in costs.SQUARED else y[:0]
+        weight = without_gaps(u[None], None if weight is None else weight[None])
+        u = data.tensor(u, "inputs", handle.device, handle.parameters()[0].dtype)
+        output = free_run(model, handle.kernel(), fill_gaps(model, u), given)
+        return output[None, start:], y[None, start:], None if weight is None else weight[:, start:]
