@@ -286,3 +286,21 @@ def test_tf32_is_off_during_a_float32_step_and_back_on_after(name, device):
         torch.set_float32_matmul_precision(before)
     assert seen
     assert not any(seen)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+def test_a_step_leaves_an_inherited_precision_inherited():
+    backends, x = torch.backends, torch.randn(2, 2)
+    owners = backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul
+    before = [(owner, owner.fp32_precision) for owner in (backends, *owners)]
+    try:
+        for owner in owners:
+            owner.fp32_precision = "none"
+        backends.fp32_precision = "tf32"
+        ekf.GEKF(mlp(), dtype=torch.float32, backend="torch").update(x, x)
+        assert {owner.fp32_precision for owner in owners} == {"tf32"}
+        backends.fp32_precision = "ieee"
+        assert {owner.fp32_precision for owner in owners} == {"ieee"}
+    finally:
+        for owner, setting in before:
+            owner.fp32_precision = setting

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from .functional import Build, Differentiator, Model, per_sample
 from .layout import Layout
 from .program import Function
 from .recorded import Recipe, Recorded
-from .traces import without_trace
+from .recurrences import unfused
+from .traces import uncompiled, without_trace
 
 _CONTRACT = "A recurrent model has forward(x, state=None) -> (y, state), with x and y batch first."
 
@@ -72,7 +74,7 @@ def _refuse_time_major(model: nn.Module) -> None:
 
 def _probe(model: nn.Module, x: Tensor) -> tuple[Tensor, Any]:
     """A call that leaves no trace in the model's buffers or the random generator."""
-    with torch.no_grad(), torch.random.fork_rng([]):
+    with torch.no_grad(), torch.random.fork_rng([]), unfused(model):
         result = without_trace(model, lambda: model.eval()(x.contiguous()))
     if not (isinstance(result, (tuple, list)) and len(result) == 2 and result[1] is not None):
         raise TypeError(
@@ -109,6 +111,22 @@ def _check_stepping(model: nn.Module, shape: StateShape, sample: Tensor) -> None
         )
 
 
+def _as_cell(value: Tensor, H: Tensor, by_state: Tensor) -> tuple[Tensor, ...]:
+    return value.to(H.dtype), by_state, H.reshape(*value.shape, -1)
+
+
+def _cell_from(step: Function) -> Function:
+    return lambda state, u: _as_cell(*step(u, state))
+
+
+def _window_from(step: Function, run: Function) -> Function:
+    def function(state: Tensor, window: Tensor) -> tuple[Tensor, ...]:
+        second = step(window[0], state)[0]  # a compiler drops its Jacobians
+        return second[:, : state.shape[1]], *run(window.transpose(0, 1), state)
+
+    return function
+
+
 class ModuleCell:
     """The derivatives of a recurrent module, in P's dtype. `sample` is one step of one stream.
 
@@ -117,18 +135,19 @@ class ModuleCell:
     """
 
     def __init__(self, model: nn.Module, layout: Layout, sample: Tensor, compiled: bool) -> None:
+        model = uncompiled(model)
         self.model, self.layout, self.recorded = model, layout, Recorded(model, layout)
         self.dtype = next(model.parameters(), layout.parameters[0]).dtype
         stock = self._stock(sample.shape)
         sample = self._own(sample)
         self.shape = StateShape(model, sample)
         if has_values(sample) and not stock:
-            with torch.random.fork_rng([]):
+            with torch.random.fork_rng([]), unfused(model):
                 without_trace(model, lambda: _check_stepping(model, self.shape, sample))
         self.states = sum(self.shape.sizes)
         self._step = Differentiator(model, layout, compiled)
         self._run = Differentiator(model, layout, compiled)
-        self._wrapped: dict[Function, Function] = {}
+        self._cell_from, self._window_from = lru_cache(_cell_from), lru_cache(_window_from)
 
     def cell(self, state: Tensor, u: Tensor, fresh: bool) -> tuple[Tensor, ...]:
         """One time step's [next state, outputs], and its Jacobians by state and by weights.
@@ -138,7 +157,8 @@ class ModuleCell:
         if replay := self._replay(self._stock_cell, state, u, u.shape[1:]):
             return replay(state, u)
         start = None if fresh else state
-        return self._as_cell(*self._step(self._one_step, [self._own(u)], start))
+        value, H, *by_state = self._step(self._one_step, [self._own(u)], start)
+        return _as_cell(value, H, H.new_zeros(*value.shape, self.states) if fresh else by_state[0])
 
     def window(self, state: Tensor, window: Tensor, fresh: bool) -> tuple[Tensor, ...]:
         """Run (time, streams, inputs). Gives the state one step on, the last output, and its H."""
@@ -146,7 +166,7 @@ class ModuleCell:
             return replay(state, window)
         u = self._own(window).transpose(0, 1).contiguous()
         last, H = self._run(self._last_output, [u] if fresh else [u, state])
-        with torch.no_grad():
+        with torch.no_grad(), unfused(self.model):
             second = self._one_step(self.model, None if fresh else state, u[:, 0])
         return second[:, : self.states].to(H), last.to(H), H
 
@@ -159,9 +179,7 @@ class ModuleCell:
         if replay := self._replay(self._stock_cell, state, u, u.shape[1:]):
             return replay
         step = self._step.pure(self._one_step, None, [u], state)
-        if step is None:
-            return None
-        return self._wrapped.setdefault(step, lambda state, u: self._as_cell(*step(u, state)))
+        return step and self._cell_from(step)
 
     def pure_window(self, state: Tensor, window: Tensor) -> Function | None:
         """`window` in the same way, as a function of (state, window)."""
@@ -169,14 +187,7 @@ class ModuleCell:
             return replay
         run = self._run.pure(self._last_output, None, [window.transpose(0, 1), state])
         step = self._step.pure(self._one_step, None, [window[0]], state)
-        if run is None or step is None:
-            return None
-
-        def function(state: Tensor, window: Tensor) -> tuple[Tensor, ...]:
-            second = step(window[0], state)[0]  # a compiler drops its Jacobians
-            return second[:, : self.states], *run(window.transpose(0, 1), state)
-
-        return self._wrapped.setdefault(run, function)
+        return run and step and self._window_from(step, run)
 
     def _stock(self, features: tuple[int, ...]) -> bool:
         stock = self.recorded.stock()
@@ -198,14 +209,10 @@ class ModuleCell:
     def _own(self, u: Tensor) -> Tensor:
         return u.to(self.dtype) if u.is_floating_point() or self.recorded.stock() else u
 
-    def _as_cell(self, value: Tensor, H: Tensor, *by_state: Tensor) -> tuple[Tensor, ...]:
-        slope = by_state[0] if by_state else H.new_zeros(*value.shape, self.states)
-        return value.to(H.dtype), slope, H.reshape(*value.shape, -1)
-
     def _stock_cell(
         self, build: Build, weights: Sequence[Tensor], state: Tensor, u: Tensor
     ) -> tuple[Tensor, ...]:
-        return self._as_cell(*per_sample(self._one_step, build, weights, state, u))
+        return _as_cell(*per_sample(self._one_step, build, weights, state, u))
 
     def _stock_window(
         self, build: Build, weights: Sequence[Tensor], state: Tensor, window: Tensor

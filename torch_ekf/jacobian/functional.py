@@ -1,6 +1,7 @@
 """Jacobians of any module: `vmap(jacrev)` where it is valid and pays, else the live graph.
 
-The live graph is always right, but may cost the square of the batch. `vmap` is linear, but holds
+The live graph is always right, but costs the square of the batch where `entries` cannot split it
+by sample. `vmap` is linear, but holds
 only if the samples are independent and the module reaches its weights by attribute. That cannot
 be read off a module, so its result is checked against one real backward pass.
 """
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 
 from .._tensors import full_precision, has_values, on_host
 from . import graph, program
+from .backward import agree, probe
 from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
 from .recurrences import has_fused_layers, unfused
@@ -30,6 +32,7 @@ Forward: TypeAlias = Callable[..., Tensor]
 Linearized: TypeAlias = tuple[Tensor, ...]
 
 _SMALL_BATCH, _SMALL_WORK = 16, 4e6
+_KEPT = 256  # traceable functions
 
 
 def normalises_batches(model: nn.Module) -> bool:
@@ -109,7 +112,17 @@ class Differentiator:
                     raise
                 self._give_up(error)
         leaf = None if state is None else state.detach().requires_grad_()
-        output = self._run(forward, batch, leaf)
+        return self.of_output(forward, self.run(forward, batch, leaf), batch, leaf)
+
+    def of_output(
+        self, forward: Forward, output: Tensor, batch: Sequence[Tensor], leaf: Tensor | None = None
+    ) -> Linearized:
+        """Differentiate what `run` gave. `leaf` is the state that it started from."""
+        samples, state = len(batch[0]) if batch else 0, None if leaf is None else leaf.detach()
+        if not self.compiled and output.shape[:1] == (samples,):
+            states = [] if leaf is None else [leaf]
+            if parts := graph.by_sample(output, self.layout.parameters, self.layout.p0, states):
+                return output.detach(), *parts
         work = samples * output.numel() * self.layout.size
         large = samples > _SMALL_BATCH or (samples > 1 and work > _SMALL_WORK)
         if (self.compiled and samples) or (large and not _is_watched(self.model)):
@@ -122,7 +135,8 @@ class Differentiator:
             return self._checked(forward, output, batch, state) or result
         return result
 
-    def _run(self, forward: Forward, batch: Sequence[Tensor], leaf: Tensor | None) -> Tensor:
+    def run(self, forward: Forward, batch: Sequence[Tensor], leaf: Tensor | None = None) -> Tensor:
+        """The module's own forward pass, with its graph."""
         with torch.enable_grad(), unfused(self.model):
             output = forward(self.model, leaf, *batch)
         if not output.requires_grad:
@@ -149,9 +163,10 @@ class Differentiator:
 
         It stays the same object while the module, `key` and the shapes do.
         """
-        if has_hooks(self.model):
+        scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self.model.modules())
+        if scripted or has_hooks(self.model):
             return None
-        if self._sentry is None or not self._sentry.is_quiet():
+        if self._sentry is None or not self._sentry.is_quiet() or len(self._pure) > _KEPT:
             self._pure = {}
         key = key, state is None, *[(x.shape, x.dtype) for x in batch]
         if key not in self._pure:
@@ -165,7 +180,8 @@ class Differentiator:
     ) -> program.Function | None:
         data = cleaned(batch if state is None else [*batch, state])  # NaN would hide a mismatch
         count, build, layout = len(batch), self._builder(), self.layout
-        if not self.is_valid_for(forward, data[:count], *data[count:]):
+        uncompiled = Differentiator(self.model, layout, compiled=False)
+        if not uncompiled.is_valid_for(forward, data[:count], *data[count:]):
             return None
 
         def function(*data: Tensor) -> Linearized:
@@ -188,8 +204,8 @@ class Differentiator:
     def _live(self, output: Tensor, leaf: Tensor | None) -> Linearized:
         layout = self.layout
         if leaf is None:
-            return output.detach(), graph.jacobian(output, layout.parameters, layout.p0)
-        both = graph.jacobian(output, [*layout.parameters, leaf], layout.p0)
+            return output.detach(), graph.coupled(output, layout.parameters, layout.p0)
+        both = graph.coupled(output, [*layout.parameters, leaf], layout.p0)
         by_state = both[:, layout.size :].view(len(leaf), -1, *leaf.shape).diagonal(0, 0, 2)
         return output.detach(), both[:, : layout.size], by_state.permute(2, 0, 1)
 
@@ -233,11 +249,11 @@ class Differentiator:
 
     def _matches(self, result: Linearized, output: Tensor) -> bool:
         values, H = result[:2]
-        if values.shape != output.shape or not graph.agree(output.detach(), values, output.dtype):
+        if values.shape != output.shape or not agree(output.detach(), values, output.dtype):
             return False
-        seed = graph.probe(output)
+        seed = probe(output)
         expected = graph.gradient(output, self.layout.parameters, seed, H)
-        return graph.agree(expected, seed.reshape(1, -1).to(H) @ H, output.dtype)
+        return agree(expected, seed.reshape(1, -1).to(H) @ H, output.dtype)
 
     def _matches_exactly(
         self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
@@ -251,7 +267,7 @@ class Differentiator:
 
     def _trial(self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None) -> Tensor:
         """A forward pass that leaves no trace in the model or the random generator."""
-        run = partial(self._run, forward, [x.clone() for x in batch], state)
+        run = partial(self.run, forward, [x.clone() for x in batch], state)
         with torch.random.fork_rng([]):
             return without_trace(self.model, run)
 

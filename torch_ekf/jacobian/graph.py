@@ -1,5 +1,7 @@
 """Jacobians from a live autograd graph. They hold for any differentiable code."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -7,63 +9,25 @@ import torch
 from torch import Tensor
 
 from .._tensors import on_host
+from . import entries
+from .backward import BUDGET, agree, inputs_first, join, probe, pull
 
-_BUDGET = 2**24  # numbers in flight during one batched backward pass
-
-
-def join(
-    parts: Sequence[Tensor | None], sources: Sequence[Tensor], rows: int, like: Tensor
-) -> Tensor:
-    """Per-source blocks as one (rows, total size) matrix. A missing block is zeros."""
-    blocks = [
-        like.new_zeros(rows, source.numel())
-        if part is None
-        else (part.to_dense() if part.is_sparse else part).reshape(rows, source.numel())
-        for part, source in zip(parts, sources, strict=True)
-    ]
-    return torch.cat(blocks, 1).to(like.dtype)
-
-
-def _pull(
-    output: Tensor, sources: Sequence[Tensor], seed: Tensor, **options: bool
-) -> list[Tensor | None]:
-    parts = torch.autograd.grad(
-        output, sources, seed, retain_graph=True, allow_unused=True, **options
-    )
-    if all(part is None for part in parts):
-        raise RuntimeError(
-            "The prediction does not depend on any of this optimizer's parameters. Pass the "
-            "output of the model that the optimizer was made for."
-        )
-    return list(parts)
+_MANY_SAMPLES, _MUCH_WORK = 32, 1e6  # below both, a batched pass for each row is quicker
 
 
 def gradient(output: Tensor, sources: Sequence[Tensor], seed: Tensor, like: Tensor) -> Tensor:
     """seedᵀ J, shaped (1, total size)."""
-    return join(_pull(output, sources, seed), sources, 1, like)
-
-
-def probe(output: Tensor) -> Tensor:
-    """Uneven numbers shaped as `output`, to compare two Jacobians by. They draw on no generator."""
-    ramp = torch.arange(1, output.numel() + 1, device=output.device, dtype=torch.float32)
-    return (ramp * 2.4).sin().to(output.dtype).view(output.shape)
-
-
-def agree(a: Tensor, b: Tensor, dtype: torch.dtype) -> bool:
-    """Whether the finite entries of `a` are those of `b`, to what `dtype` can hold."""
-    known = a.isfinite()
-    a, b = a.where(known, 0), b.where(known, 0)
-    return bool((a - b).norm() <= torch.finfo(dtype).eps ** 0.6 * a.norm())
+    return join(pull(output, sources, seed), sources, 1, like)
 
 
 def _by_rows(output: Tensor, sources: Sequence[Tensor], like: Tensor, batched: bool) -> Tensor:
     rows, size = output.numel(), sum(source.numel() for source in sources)
-    chunk = max(1, _BUDGET // (size + 32 * rows)) if batched else 1
+    chunk = max(1, BUDGET // (size + 32 * rows)) if batched else 1
     index, H = torch.arange(rows, device=output.device), like.new_empty(rows, size)
     for start in range(0, rows, chunk):
         seeds = (index[start : start + chunk, None] == index).to(output.dtype)
         seeds = seeds.view(-1, *output.shape)
-        parts = _pull(output, sources, seeds if batched else seeds[0], is_grads_batched=batched)
+        parts = pull(output, sources, seeds if batched else seeds[0], is_grads_batched=batched)
         H[start : start + chunk] = join(parts, sources, len(seeds), like)
     return H
 
@@ -72,15 +36,52 @@ def _by_columns(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tens
     """Differentiate vᵀJ by v: one pass a weight, not one a row. None if that comes out wrong."""
     with torch.enable_grad():
         seed = probe(output).requires_grad_()
-        pulled = join(_pull(output, sources, seed, create_graph=True), sources, 1, like)
+        pulled = join(pull(output, sources, seed, create_graph=True), sources, 1, like)
     H = _by_rows(pulled, [seed], like, batched=True).T.contiguous()
     return (
         H if agree(pulled.detach(), seed.detach().reshape(1, -1).to(H) @ H, output.dtype) else None
     )
 
 
+def by_sample(
+    output: Tensor, sources: Sequence[Tensor], like: Tensor, states: Sequence[Tensor] = ()
+) -> tuple[Tensor, ...] | None:
+    """`entries.by_sample`, where it pays and has no device to wait for."""
+    rows, size = output.numel(), sum(source.numel() for source in sources)
+    if output.ndim == 0 or not on_host(output):
+        return None
+    # A model may treat every step of a sequence as a sample of its own.
+    for samples in dict.fromkeys([math.prod(output.shape[: max(1, output.ndim - 1)]), len(output)]):
+        pays = samples >= _MANY_SAMPLES or (samples > 1 and samples * rows * size > _MUCH_WORK)
+        if (
+            pays
+            and 0 < rows <= samples * size
+            and (parts := entries.by_sample(output, sources, samples, states))
+        ):
+            return tuple(part.to(like.dtype) for part in parts)
+    return None
+
+
+def _warn_of_cudnn(output: Tensor) -> None:
+    nodes = inputs_first(output.grad_fn) if output.grad_fn else ()
+    if any(node.name().startswith(("CudnnRnn", "MiopenRnn")) for node, _ in nodes):
+        warnings.warn(
+            "cuDNN's recurrent layers take one backward pass for each element of the prediction. "
+            "Call update() instead, or predict under torch.backends.cudnn.flags(enabled=False).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def jacobian(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tensor:
     """d output / d sources, shaped (elements, total size). The graph is kept."""
+    if output.numel() > 1 and (parts := by_sample(output, sources, like)):
+        return parts[0]
+    return coupled(output, sources, like)
+
+
+def coupled(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tensor:
+    """`jacobian`, taking nothing to be independent: a pass for each row, or for each source."""
     rows, size = output.numel(), sum(source.numel() for source in sources)
     if rows == 0:
         return like.new_zeros(0, size)
@@ -94,4 +95,6 @@ def jacobian(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tensor:
                 return H
     with suppress(RuntimeError):
         return _by_rows(output, sources, like, batched=True)
-    return _by_rows(output, sources, like, batched=False)
+    H = _by_rows(output, sources, like, batched=False)
+    _warn_of_cudnn(output)
+    return H

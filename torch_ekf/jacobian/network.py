@@ -71,12 +71,16 @@ class Network(NamedTuple):
 
 def _is_plain(module: Any) -> bool:
     kind, own = type(module), module.__dict__
-    return _FORWARDS.get(kind) is kind.forward and not (
-        own["_forward_hooks"]
-        or own["_forward_pre_hooks"]
-        or own["_backward_hooks"]
-        or own["_backward_pre_hooks"]
-        or "forward" in own
+    return (
+        kind in _FORWARDS
+        and _FORWARDS[kind] is kind.forward
+        and not (
+            own["_forward_hooks"]
+            or own["_forward_pre_hooks"]
+            or own["_backward_hooks"]
+            or own["_backward_pre_hooks"]
+            or "forward" in own
+        )
     )
 
 

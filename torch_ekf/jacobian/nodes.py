@@ -18,7 +18,7 @@ class Place(NamedTuple):
     entry: int  # where the layer's blocks start in `Blocks.entries`
 
 
-def _trained_layers(model: nn.Module, layout: Layout) -> list[nn.Linear]:
+def trained_layers(model: nn.Module, layout: Layout) -> list[nn.Linear]:
     """The linear layers that have a trained weight, once for each name that they go by."""
     return [
         m
@@ -27,7 +27,7 @@ def _trained_layers(model: nn.Module, layout: Layout) -> list[nn.Linear]:
     ]
 
 
-def places(model: nn.Module, layout: Layout, P: Blocks) -> list[Place] | None:
+def places(layers: Sequence[nn.Linear], layout: Layout, P: Blocks) -> list[Place] | None:
     """Where each layer is in P. None unless the layers' nodes are exactly P's blocks."""
     order, sizes = P.host_order.tolist(), P.sizes.tolist()
     blocks: dict[tuple[int, ...], tuple[int, int]] = {}  # by weights: place in order, and entry
@@ -36,7 +36,7 @@ def places(model: nn.Module, layout: Layout, P: Blocks) -> list[Place] | None:
         blocks[tuple(order[at : at + size])] = at, entry
         at, entry = at + size, entry + size * size
     found = []
-    for layer in _trained_layers(model, layout):
+    for layer in layers:
         own = [p for p in (layer.weight, layer.bias) if p is not None]
         if any(id(p) not in layout.offsets for p in own):
             return None

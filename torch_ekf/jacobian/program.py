@@ -18,6 +18,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 Function: TypeAlias = Callable[..., tuple[Tensor, ...]]
 
 aten = torch.ops.aten
+_OUTER = "{}.mul({})"
 _LARGEST_CONSTANT = 2**16  # numbers; a larger one is made again on each call
 _UNREPEATABLE = {
     torch.Tag.nondeterministic_seeded,
@@ -27,6 +28,11 @@ _UNREPEATABLE = {
 _FILLS = {aten.zeros_like: 0, aten.new_zeros: 0, aten.ones_like: 1, aten.new_ones: 1}
 # Each of these is a reshape when its result has as many elements as its operand.
 _REGROUPS = {aten.sum, aten.slice_backward, aten.select_backward, aten.cat, aten.stack}
+# The usual operators by their Python bindings, which take half as long to call.
+_BINDINGS = {
+    getattr(aten, name).default: f"torch.{name}"
+    for name in ("mm", "bmm", "t", "tanh", "cat", "stack")
+} | {getattr(aten, name).Tensor: f"torch.{name}" for name in ("add", "mul")}
 
 
 class UnrecordableError(RuntimeError):
@@ -44,6 +50,7 @@ class _Value:
     borrowed: bool = False  # it may share memory with an argument or a constant
     reshapes: bool = False
     ones: bool = False
+    shapes: dict[tuple[int, ...], "_Value"] = field(default_factory=dict)  # its reshapes
 
 
 @dataclass(eq=False)
@@ -76,7 +83,7 @@ def _reshaped(value: _Value, shape: Sequence[int]) -> _Value:
     if value.shape == shape:
         return value
     flags = value.constant, value.borrowed, True, value.ones
-    return _Value(f"{{}}.reshape({shape})", (value,), shape, *flags)
+    return value.shapes.setdefault(shape, _Value(f"{{}}.reshape({shape})", (value,), shape, *flags))
 
 
 class _Recorder(TorchDispatchMode):
@@ -117,9 +124,11 @@ class _Recorder(TorchDispatchMode):
         if op._schema.is_mutable:
             op = self._out_of_place(op, args[0], result)
         self.names[name := str(op).replace(".", "_")] = op
-        call = f"{name}({', '.join(given)})"
+        call = f"{_BINDINGS.get(op, name)}({', '.join(given)})"
         if isinstance(result, Tensor):
             value = self._simpler(op, args, kwargs, operands, result)
+            if value is None and torch.Tag.pointwise in op.tags:
+                value = self._pointwise(call, operands, result)
             self._keep(result, value or self._value(call, operands, result), args)
         elif isinstance(result, (tuple, list)):
             whole = _Value(call, tuple(operands), (), all(v.constant for v in operands))
@@ -187,8 +196,16 @@ class _Recorder(TorchDispatchMode):
             return _reshaped(self._outer(operands, result), shape)
         if kind is aten.add and len(operands) == 2 and not kwargs:
             a, b = operands
-            return _with_bias(a, b, shape) or _with_bias(b, a, shape)
+            return _fused(b, a, shape) or _fused(a, b, shape)
         return None
+
+    def _pointwise(self, call: str, operands: list[_Value], result: Tensor) -> _Value | None:
+        """Work in the shape that the first operand came in, so that reshapes cancel."""
+        if not result.is_contiguous() or any(v.shape != result.shape for v in operands):
+            return None
+        shape = _unshaped(operands[0]).shape
+        value = self._value(call, [_reshaped(v, shape) for v in operands], result.view(shape))
+        return _reshaped(value, result.shape)
 
     def _outer(self, factors: Sequence[_Value], result: Tensor) -> _Value:
         """An outer product broadcasts, so it has no need of the copies that `vmap` makes."""
@@ -199,19 +216,24 @@ class _Recorder(TorchDispatchMode):
                 narrow, batch = wide.operands[0], wide.shape[:-2]
                 if narrow.shape[-2:] == wide.shape[-2:]:
                     pair = narrow, _reshaped(other, (*batch, *other.shape[-2:]))
-                    return self._value("{}.mul({})", pair, result.view(*batch, *result.shape[-2:]))
-        return self._value("{}.mul({})", factors, result)
+                    return self._value(_OUTER, pair, result.view(*batch, *result.shape[-2:]))
+        return self._value(_OUTER, factors, result)
 
 
-def _with_bias(product: _Value, bias: _Value, shape: tuple[int, ...]) -> _Value | None:
-    """Put back together the `addmm` that `vmap` takes apart."""
+def _fused(product: _Value, term: _Value, shape: tuple[int, ...]) -> _Value | None:
+    """`term + product` as one operator. `vmap` takes `addmm` apart."""
     inner = _unshaped(product)
-    if not inner.template.startswith("aten_mm_") or inner.constant or product.shape != shape:
+    if inner.constant or product.shape != shape:
         return None
-    if not bias.shape[-1:] == shape[-1:] == inner.shape[1:] == (math.prod(bias.shape),):
+    is_matrix = inner.template.startswith("torch.mm(")
+    if is_matrix and term.shape[-1:] == shape[-1:] == inner.shape[1:] == (math.prod(term.shape),):
+        term = _reshaped(term, shape[-1:])
+    elif term.shape == shape and (is_matrix or inner.template == _OUTER):
+        term = _reshaped(term, inner.shape)
+    else:
         return None
-    operands = _reshaped(bias, shape[-1:]), *inner.operands
-    return _reshaped(_Value("torch.addmm({}, {}, {})", operands, inner.shape), shape)
+    call = f"torch.{'addmm' if is_matrix else 'addcmul'}({{}}, {{}}, {{}})"
+    return _reshaped(_Value(call, (term, *inner.operands), inner.shape), shape)
 
 
 def _in_order(results: Sequence[_Value]) -> list[_Value]:

@@ -6,7 +6,7 @@ a state that `vmap` has not batched.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -122,12 +122,18 @@ def has_fused_layers(model: nn.Module) -> bool:
     return any(isinstance(m, (nn.RNNBase, nn.RNNCellBase)) for m in model.modules())
 
 
+def _is_compiled(module: nn.Module) -> bool:
+    return "_orig_mod" in module._modules or vars(module).get("_compiled_call_impl") is not None
+
+
 @contextmanager
 def unfused(model: nn.Module) -> Iterator[None]:
-    """Inside, the model's recurrent layers run as ordinary operators, the same on every device."""
-    if not has_fused_layers(model):
-        yield
-        return
-    # With cuDNN on, a layer would also ask `vmap`'s tensors for their addresses, to pack them.
-    with without_cudnn(), _Unfused():
+    """Inside, recurrent layers and compiled parts run as ordinary operators, on every device."""
+    with ExitStack() as stack:
+        if any(map(_is_compiled, model.modules())):
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if has_fused_layers(model):
+            # With cuDNN on, a layer would ask `vmap`'s tensors for their addresses, to pack them.
+            stack.enter_context(without_cudnn())
+            stack.enter_context(_Unfused())
         yield

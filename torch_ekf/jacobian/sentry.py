@@ -15,7 +15,7 @@ _TABLES = ("_modules", "_parameters", "_buffers")
 def has_hooks(model: nn.Module) -> bool:
     return (
         any(_GLOBAL_HOOKS(torch_module))
-        or any(vars(m)[name] for m in model.modules() for name in _HOOKS)
+        or any(getattr(m, name) for m in model.modules() for name in _HOOKS)
         or any(map(_TENSOR_HOOKS, model.parameters()))
     )
 

@@ -1,5 +1,6 @@
 """The prediction and Jacobian of a model that is called once on a batch."""
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,14 +12,14 @@ from .._tensors import on_host
 from ..filter.covariance.blocks import Blocks
 from ..filter.covariance.factored import Factored, LayerFactors
 from ..filter.rows import Implicit, scale_rows
-from . import arguments, nodes
+from . import arguments, entries, nodes
 from .arguments import Call
 from .functional import Differentiator, normalises_batches, per_sample
 from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
 from .program import Function
 from .recorded import Build, Recorded
-from .traces import without_trace
+from .traces import uncompiled, without_trace
 
 JACOBIAN_BYTES = 2**27  # a larger H is made and used a piece at a time
 
@@ -92,11 +93,13 @@ class ModuleCall:
     """
 
     def __init__(self, model: nn.Module, layout: Layout, compiled: bool) -> None:
+        model = uncompiled(model)
         self.model, self.layout = model, layout
         self.recorded = Recorded(model, layout)
         self.differentiate = Differentiator(model, layout, compiled)
         self._latest = Call(model)
-        self._places: tuple[object, object, list[nodes.Place] | None] = None, None, None
+        self._places: tuple[Callable[[], object], object, list[nodes.Place] | None]
+        self._places = lambda: None, None, None  # for which P and layers, and the answer
 
     def split(self, inputs: Any) -> tuple[Call, list[Tensor]]:
         """A way to call the model, which has a `key`, and the tensors that have a row per sample.
@@ -135,19 +138,36 @@ class ModuleCall:
         return self.differentiate.pure(call.forward, call.key, batch)
 
     def factored(self, batch: Sequence[Tensor], P: Blocks) -> Linear | None:
-        """With H left as factors. None unless P's blocks are the nodes of layers used once."""
-        if not self._is_stock(self._latest, batch):
+        """With H left as factors. None unless P's blocks are the nodes of the linear layers.
+
+        A module that is not stock has to run before it shows whether each layer is used once. If
+        not, H is a matrix. Off the host such a module gives None: the check would have to wait.
+        """
+        call, stock = self._latest, self._is_stock(self._latest, batch)
+        layers = nodes.trained_layers(self.model, self.layout)
+        weights = [(id(layer.weight), id(layer.bias)) for layer in layers]
+        if self._places[0]() is not P or self._places[1] != weights:
+            self._places = weakref.ref(P), weights, nodes.places(layers, self.layout, P)
+        if (places := self._places[2]) is None:
             return None
-        stock = self.recorded.stock()
-        if self._places[0] is not P or self._places[1] is not stock:
-            self._places = P, stock, nodes.places(self.model, self.layout, P)
-        places = self._places[2]
-        if places is None or not (replay := self.recorded.function(_stock_factors, batch)):
+        parts: Sequence[Tensor] | None
+        if stock and (replay := self.recorded.function(_stock_factors, batch)):
+            output, *parts = replay(*batch)
+        elif batch and on_host(batch[0]) and _finite_samples(batch) is None:
+            live = self.differentiate.run(call.forward, batch)
+            output = live.detach().to(self.layout.dtype)
+            parts = (
+                entries.linear_factors(live, layers) if live.ndim == 2 and live.numel() else None
+            )
+            if parts is None:
+                H = self.differentiate.of_output(call.forward, live, batch)[1]
+                return Linear(tuple(output.shape), output, H)
+            parts = [part.to(output.dtype) for part in parts]
+        else:
             return None
-        output, *parts = replay(*batch)
         pairs = zip(parts[::2], parts[1::2], places, strict=True)
-        layers = [LayerFactors(u, slopes, *place) for u, slopes, place in pairs]
-        return Linear(tuple(output.shape), output, Factored(layers, self.layout.size))
+        factors = [LayerFactors(u, slopes, *place) for u, slopes, place in pairs]
+        return Linear(tuple(output.shape), output, Factored(factors, self.layout.size))
 
     def _is_stock(self, call: Call, batch: Sequence[Tensor]) -> bool:
         """A whole sequence is not recorded: each length would need a long recording of its own."""

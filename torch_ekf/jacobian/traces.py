@@ -37,6 +37,12 @@ def evaluating(model: nn.Module, derivatives: bool = False) -> Iterator[None]:
             module.training = training
 
 
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The module inside a `torch.compile` wrapper, whose fused graph hides its samples."""
+    inner = model._modules.get("_orig_mod") if type(model).__name__ == "OptimizedModule" else None
+    return model if inner is None or model._forward_hooks or model._forward_pre_hooks else inner
+
+
 def without_trace(model: nn.Module, call: Callable[[], Result], buffers: bool = True) -> Result:
     """Run `call`, then put back every attribute, parameter and buffer of the model's modules.
 
@@ -46,18 +52,20 @@ def without_trace(model: nn.Module, call: Callable[[], Result], buffers: bool = 
     """
     modules = list(model.modules())
     tables: list[Any] = [own for m in modules for own in (vars(m), m._parameters, m._buffers)]
-    before = [(own, dict(own)) for own in tables]
+    before = [(own, dict(own.items())) for own in tables]
 
     def restore() -> None:
         for own, values in before:
-            own.update(values)
-            for name in own.keys() - values.keys():
+            for name, value in values.items():  # a scripted module's tables have no `update`
+                own[name] = value
+            for name in set(own.keys()).difference(values):
                 del own[name]
 
     def run() -> Result:
         copies = {id(b): b.clone() for b in model.buffers()} if buffers else {}
         for m in modules:
-            m._buffers.update({n: copies[id(b)] for n, b in m._buffers.items() if id(b) in copies})
+            for name, buffer in list(m._buffers.items()):
+                m._buffers[name] = copies.get(id(buffer), buffer)
         return call()
 
     try:
