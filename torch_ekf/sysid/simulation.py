@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..jacobian import inputs as data
-from ..jacobian import network
 from ..jacobian.cells import StateShape
-from ..jacobian.compiled import Compiled
+from ..jacobian.tape.snapshot import is_library_code
 from ..jacobian.traces import evaluating
 from ..training.free_run import free_run
 from ..training.state_search import model_inputs
@@ -20,7 +19,7 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
     $$x_{t+1} = f(x_t, u_t), \qquad y_t = g(x_t, u_t)$$
 
     The model runs in evaluation mode and without gradients, at one forward pass a time step. On a
-    CPU, the modules that have kernels run on them, which spares a Python loop over time.
+    CPU, a model that can be traced runs on its tape, which spares a Python loop over time.
 
     Args:
         model: Any module with `forward(x, state=None) -> (y, state)`.
@@ -51,15 +50,11 @@ def simulate(model: nn.Module, inputs: Any, first_targets: Any = None) -> Tensor
             f"first_targets must be (samples, outputs), for at most the {len(u)} samples of the "
             f"inputs; got {tuple(first.shape)}."
         )
-    stages = network.stages_of(model)
-    described = network.build(model, stages) if stages else None
-    compiled = Compiled.of(described, None) if described and described.recurrent else None
-    if described and described.recurrent and u.shape[1:] != (described.inputs,):
-        raise ValueError(
-            f"inputs must be one record shaped (time, {described.inputs}), got {tuple(u.shape)}."
-        )
-    if compiled is None:
-        StateShape(model, u[0])  # refuses a model that is not recurrent
+    width = getattr(model, "inputs", None) if is_library_code(model) else None
+    if isinstance(width, int) and u.shape[1:] != (width,):
+        raise ValueError(f"inputs must be one record shaped (time, {width}), got {tuple(u.shape)}.")
     with evaluating(model):
-        output = free_run(model, compiled, u, first)
+        if not u.is_cpu:  # on the CPU, tracing does this
+            StateShape(model, u[0])  # refuses a model that is not recurrent
+        output = free_run(model, True, u, first)
     return output.to(weight.dtype)

@@ -1,27 +1,33 @@
 """Finding the state in which a record starts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._tensors import full_precision
+from .._tensors import full_precision, has_values
 from ..filter.covariance import tall
 from ..filter.covariance.dense import Dense
-from ..jacobian import graph, network
+from ..jacobian import graph
 from ..jacobian import inputs as data
 from ..jacobian.cells import StateShape
 from ..jacobian.layout import default_dtype
+from ..jacobian.tape.snapshot import is_library_code
 from ..jacobian.traces import evaluating
+
+if TYPE_CHECKING:
+    from ..cpu.tape.records import TapedRecord
 
 Run = Callable[[Tensor, int], Tensor]
 STATE_VARIANCE = 10.0
 _ITERATIONS, _HALVINGS = 20, 8
 
 
-def search_state(model: nn.Module, inputs: Any, targets: Any, p0: float = STATE_VARIANCE) -> Any:
+def search_state(
+    model: nn.Module, inputs: Any, targets: Any, p0: float = STATE_VARIANCE, compiled: bool = True
+) -> Any:
     """What `estimate_state` returns."""
     p0 = _checks.number("p0", p0)
     weight = next(model.parameters(), torch.empty(0))
@@ -45,7 +51,7 @@ def search_state(model: nn.Module, inputs: Any, targets: Any, p0: float = STATE_
                 f"targets {tuple(y.shape[2:])}. Reshape the targets."
             )
         y = y.to(default_dtype(y.device))
-        states = [_one_state(model, shape, *record, p0) for record in zip(u, y, strict=True)]
+        states = [_one_state(model, shape, *pair, p0, compiled) for pair in zip(u, y, strict=True)]
         return shape.unflatten(torch.stack(states))
 
 
@@ -53,12 +59,28 @@ def model_inputs(model: nn.Module, inputs: Any) -> Tensor:
     """A plain series is one feature. Integers are labels, unless the model takes none."""
     weight = next(model.parameters(), torch.empty(0))
     u = data.tensor(inputs, "inputs", weight.device, weight.dtype)
-    if not u.is_floating_point() and network.stages_of(model):
+    embeds = any(isinstance(m, (nn.Embedding, nn.EmbeddingBag)) for m in model.modules())
+    if not (u.is_floating_point() or embeds) and is_library_code(model):
         u = u.to(weight.dtype)
     return u[:, None] if u.ndim == 1 and u.is_floating_point() else u
 
 
-def _one_state(model: nn.Module, shape: StateShape, u: Tensor, y: Tensor, p0: float) -> Tensor:
+def taped_record(model: nn.Module, u: Tensor) -> "TapedRecord | None":
+    """A (time, inputs) record on the model's tape, if it is on the CPU and the model has one."""
+    if not (has_values(u) and u.is_cpu):
+        return None
+    from ..cpu.tape.records import TapedRecord  # it imports numba
+
+    return TapedRecord.of(model, u)
+
+
+def _one_state(
+    model: nn.Module, shape: StateShape, u: Tensor, y: Tensor, p0: float, compiled: bool
+) -> Tensor:
+    record = taped_record(model, u) if compiled else None
+    if record is not None and record.carries_slopes():
+        return most_likely_state(record.run, record.slope, y, record.states, p0)
+
     def run(state: Tensor, length: int) -> Tensor:
         return model(u[None, :length], shape.unflatten(state[None]))[0][0].to(y)
 

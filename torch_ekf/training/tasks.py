@@ -243,5 +243,5 @@ class RecurrentTask:
         given = y[:start] if settled and handle.cost in costs.SQUARED else y[:0]
         weight = without_gaps(u[None], None if weight is None else weight[None])
         u = data.tensor(u, "inputs", handle.device, handle.parameters()[0].dtype)
-        output = free_run(model, handle.kernel(), fill_gaps(model, u), given)
+        output = free_run(model, handle.kernel() is not None, fill_gaps(model, u), given)
         return output[None, start:], y[None, start:], None if weight is None else weight[:, start:]

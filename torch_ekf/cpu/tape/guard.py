@@ -9,8 +9,6 @@ from ...jacobian.tape import Tape
 from ...jacobian.tape.snapshot import Snapshot
 
 _KIND = attrgetter("__class__", "dtype", "shape", "requires_grad", "_backward_hooks")
-# Their forward passes read nothing but attributes, parameters and buffers.
-_LIBRARIES = ("torch.nn.modules.", f"{__name__.split('.')[0]}.nn.")
 
 
 class Guard:
@@ -33,13 +31,3 @@ class Guard:
             and self._facts() == self._held
             and (not self._pinned or all(torch.equal(*pair) for pair in self._pinned))
         )
-
-
-def is_library_code(model: nn.Module) -> bool:
-    """Whether the forward pass runs none of the user's Python, and so reads no global."""
-    return all(
-        type(module).__module__.startswith(_LIBRARIES)
-        and type(module).forward.__module__.startswith(_LIBRARIES)
-        and not any(map(callable, vars(module).values()))
-        for module in model.modules()
-    )

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from ...jacobian.cells import StateShape, _check_stepping
 from ...jacobian.tape import Tape, Untraceable
+from ...jacobian.tape.snapshot import is_library_code
 from ...jacobian.tape.tracing import PROBES, Run, Step, trace
 from ...jacobian.traces import without_trace
-from .guard import Guard, is_library_code
+from .guard import Guard
 from .proof import check, flat, misfit, probes
 from .runner import Runner
 
@@ -29,6 +30,10 @@ class TapedModel(Runner):
     leave no trace in it or in a random generator, and its own errors pass through.
 
     Before each use, ask `is_current` and then `agrees`. If either says no, make a new one.
+
+    Attributes:
+        is_trusted: The model is all library code, so `is_current` sees every change.
+        looks_up: It uses data as an index. One that is out of range gives NaN on the tape.
     """
 
     def __init__(
@@ -44,10 +49,11 @@ class TapedModel(Runner):
         tape, runs = self._trace()
         super().__init__(tape)
         self._tape, self._guard = tape, Guard(model, self._parameters, tape)
-        self._trusted = is_library_code(model) and not tape.looks_up
+        self.looks_up = tape.looks_up
+        self.is_trusted = is_library_code(model) and not tape.looks_up
         self._scale = check(self, tape, self._parameters, runs)
         self._tolerance = _ROUNDING * tape.epsilon
-        if not (self._trusted or self._misfit(state, batch) < _WRONG * tape.epsilon):
+        if not (self.is_trusted or self._misfit(state, batch) < _WRONG * tape.epsilon):
             raise Untraceable("The model computes something else when it needs no gradients.")
 
     @classmethod
@@ -74,12 +80,12 @@ class TapedModel(Runner):
 
     @classmethod
     def recurrent(
-        cls, model: nn.Module, parameters: Sequence[Tensor], sample: Tensor
+        cls, model: nn.Module, parameters: Sequence[Tensor], sample: Tensor, stepped: bool = True
     ) -> "TapedModel":
         """The tape of one time step, with the state flattened as `StateShape` does it.
 
-        `sample` is one time step of one stream. A model that is not recurrent, or that remembers
-        something outside its state, gets the same error as on the tensor engine.
+        `sample` is one time step of one stream. A model that is not recurrent gets the same error
+        as on the tensor engine. So does one that cannot be `stepped` through a sequence.
         """
         with torch.inference_mode(False):
             shape, module = StateShape(model, sample), weakref.proxy(model)
@@ -92,7 +98,7 @@ class TapedModel(Runner):
         with _attempt(model, lambda: step(None, [sample[None].clone()])):
             state = probes(sample.new_zeros((1, sum(shape.sizes)), dtype=shape.dtype))
             taped = cls(model, parameters, step, [probes(sample[None])], state)
-        if not taped._trusted:
+        if stepped and not taped.is_trusted:
             with torch.inference_mode(False), torch.random.fork_rng([]):
                 without_trace(model, lambda: _check_stepping(model, shape, sample))
         return taped
@@ -110,7 +116,7 @@ class TapedModel(Runner):
         This finds what `is_current` cannot see, such as a global that has changed. A recurrent
         model takes `(u, state)`: `(streams, features)`, and `(streams, states)` or None.
         """
-        if self._trusted:
+        if self.is_trusted:
             return True
         state = batch[1] if self._state is not None else None
         parts = [part for part in batch[: len(self._batch)] if part is not None]

@@ -15,12 +15,23 @@ _FORWARD = attrgetter("forward")
 _MEMBERS = ("_modules", "_parameters", "_buffers")
 _TORCHS_OWN = frozenset(vars(nn.Module())) - {*_HOOKS, *_MEMBERS}
 _SCALARS = (bool, int, float, str)
+_LIBRARIES = ("torch.nn.modules.", f"{__name__.split('.')[0]}.nn.")
 _LONGEST = 1000  # of a longer container, only the length is watched
 
 
 def has_hooks(model: nn.Module) -> bool:
     own = (vars(module).get(name) for module in model.modules() for name in _HOOKS)
     return any(own) or any(_GLOBAL_HOOKS(torch_module))
+
+
+def is_library_code(model: nn.Module) -> bool:
+    """Whether the forward pass runs none of the user's Python, and so reads no global."""
+    return all(
+        type(module).__module__.startswith(_LIBRARIES)
+        and type(module).forward.__module__.startswith(_LIBRARIES)
+        and not any(map(callable, vars(module).values()))
+        for module in model.modules()
+    )
 
 
 class Snapshot:
