@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import torch
@@ -120,17 +120,18 @@ class TapedModel(Runner):
             return True
         state = batch[1] if self._state is not None else None
         parts = [part for part in batch[: len(self._batch)] if part is not None]
-        try:
-            miss = self._misfit(state, parts)
-            if miss <= self._tolerance:
+        generator = torch.default_generator.get_state()
+        with suppress(Exception):  # the model will raise it again when it is traced or run
+            if self._is_rounding(self._misfit(state, parts)):
                 return True
-            # Rounding, or a small change? A change would show in a new tape.
-            if not miss < _WRONG * self._tape.epsilon or not self._traces_alike():
-                return False
-        except Exception:  # the model will raise it again when it is traced or run
-            return False
-        self._tolerance = 2 * miss
-        return True
+        torch.default_generator.set_state(generator)
+        return False
+
+    def _is_rounding(self, miss: float) -> bool:
+        """A small miss may also be a small change. That would show in a new tape."""
+        if self._tolerance < miss < _WRONG * self._tape.epsilon and self._traces_alike():
+            self._tolerance = 2 * miss
+        return miss <= self._tolerance
 
     def _misfit(self, state: Tensor | None, batch: Sequence[Tensor]) -> float:
         if len(batch[0]) > _MOST_RUN:

@@ -207,8 +207,9 @@ class Recorder(TorchDispatchMode):
             self._meet(operands[0])
             return func(*args, **options)
         self._admit(func, name)
-        if name == "lift_fresh":
-            return self._lift(operands[0])
+        if name == "lift_fresh":  # made from Python numbers, or from an array
+            self.give(operands[0], None)
+            return operands[0]
         if name in _LIKE:
             return self._constant(func, args, options)
         constant = all([*map(self.is_constant, operands)])
@@ -233,12 +234,6 @@ class Recorder(TorchDispatchMode):
             raise Untraceable(f"The model calls more than {_MOST_CALLS} operators for a sample.")
         if torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name:
             raise Untraceable("The model draws random numbers, as Dropout does in training mode.")
-
-    def _lift(self, tensor: Tensor) -> Tensor:
-        """`torch.tensor` has made it. `torch.from_numpy` has not: its memory is another's."""
-        if tensor.untyped_storage().resizable():
-            self.give(tensor, None)
-        return tensor
 
     def _constant(self, func: OpOverload, args: Sequence[object], options: Options) -> object:
         result = func(*args, **options)
@@ -368,8 +363,10 @@ class Escapes(TorchFunctionMode):
             read = [*tensors_in(args[:1])] if name in self._READS else []
         if not all(map(self._recorder.is_constant, read)):
             reason = _BRANCH
-        elif name == "register_hook":
-            reason = "The model puts a hook on a gradient."
+        elif name in ("register_hook", "backward"):
+            reason = f"The model calls {name} as it runs."
+        elif name == "__set__" and getattr(func, "__self__", None) is Tensor.data:
+            reason = "The model assigns to a tensor's data as it runs."
         if reason:
             self._recorder.refusal = Untraceable(reason)
             raise self._recorder.refusal

@@ -293,6 +293,36 @@ def _index_select(x: Symbols, dim: int, index: Symbols) -> Symbols:
     return _index(rows, [index]).reshape(-1, *rows.shape[1:]).move(0, dim)
 
 
+def _solve(A: Symbols, B: Symbols, left: bool = True, check_errors: bool = False) -> Symbols:
+    """Gauss-Jordan elimination. A row swap is a choice, so that each sample has its own pivots."""
+    if not left:
+        return _solve(A.move(-1, -2), B.move(-1, -2)).move(-1, -2)
+    B = B[..., None] if B.ndim == 1 or B.shape == A.shape[:-1] else B
+    size, batch = A.shape[-1], np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    both = [np.broadcast_to(M.numbers, (*batch, *M.shape[-2:])) for M in (A, B)]
+    rows = [*map(A.holding, np.moveaxis(np.concatenate(both, -1), -2, 0))]
+    for k in range(size):  # each round drops the first column
+        for i in range(k + 1, size):
+            swap = absolute(rows[k][..., :1]) < absolute(rows[i][..., :1])
+            rows[k], rows[i] = swap.choose(rows[i], rows[k]), swap.choose(rows[k], rows[i])
+        pivot = rows[k][..., 1:] / rows[k][..., :1]
+        rows = [pivot if i == k else r[..., 1:] - r[..., :1] * pivot for i, r in enumerate(rows)]
+    return _stack(rows, -2)
+
+
+def _invert(A: Symbols, check_errors: bool = False) -> Symbols:
+    return _solve(A, A.graph.constants(np.broadcast_to(np.eye(A.shape[-1]), A.shape)))
+
+
+def _trilinear(a: Symbols, b: Symbols, c: Symbols, *axes: Sequence[int]) -> Symbols:
+    """`nn.Bilinear`. `axes` are those to add to each factor, and then those to sum."""
+    a, b, c = (
+        x.holding(np.expand_dims(x.numbers, tuple(new)))
+        for x, new in zip((a, b, c), axes, strict=False)
+    )
+    return _sum(_last(a * b * c, axes[3]))
+
+
 def _glu(x: Symbols, dim: int = -1) -> Symbols:
     value, gate = map(x.holding, np.split(x.numbers, 2, dim))
     return value * gate.apply(Op.SIGMOID)
@@ -312,6 +342,10 @@ RULES: dict[str, Rule] = {
     "addmm": _plus(lambda a, b: a @ b),
     "addmv": _plus(lambda a, b: (a @ b[:, None])[:, 0]),
     "baddbmm": _plus(_batched),
+    "_linalg_solve_ex": _solve,
+    "linalg_inv_ex": _invert,
+    "_linalg_check_errors": lambda *arguments, **options: (),  # a singular matrix gives NaN
+    "_trilinear": _trilinear,
     "sum": _reduction(_sum),
     "mean": _reduction(_mean),
     "prod": _reduction(lambda x: x.fold(Op.MULTIPLY)),

@@ -3,15 +3,16 @@
 import weakref
 from collections import deque
 from collections.abc import Iterable
-from itertools import chain
+from itertools import chain, repeat
 from operator import attrgetter, is_
 
-from torch import nn
+from torch import jit, nn
 from torch.nn.modules import module as torch_module
+
+from .reach import Reach
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = attrgetter(*(f"_global{name}" for name in _HOOKS))
-_FORWARD = attrgetter("forward")
 _MEMBERS = ("_modules", "_parameters", "_buffers")
 _TORCHS_OWN = frozenset(vars(nn.Module())) - {*_HOOKS, *_MEMBERS}
 _SCALARS = (bool, int, float, str)
@@ -24,9 +25,19 @@ def has_hooks(model: nn.Module) -> bool:
     return any(own) or any(_GLOBAL_HOOKS(torch_module))
 
 
+def is_compiled(model: nn.Module) -> bool:
+    """By TorchScript or `torch.compile`, in any part."""
+    return any(
+        isinstance(module, jit.ScriptModule)
+        or "_orig_mod" in module._modules
+        or module._compiled_call_impl is not None
+        for module in model.modules()
+    )
+
+
 def is_library_code(model: nn.Module) -> bool:
     """Whether the forward pass runs none of the user's Python, and so reads no global."""
-    return all(
+    return not is_compiled(model) and all(
         type(module).__module__.startswith(_LIBRARIES)
         and type(module).forward.__module__.startswith(_LIBRARIES)
         and not any(map(callable, vars(module).values()))
@@ -37,9 +48,9 @@ def is_library_code(model: nn.Module) -> bool:
 class Snapshot:
     """A model's classes, attributes, children, parameters and buffers, to compare by identity.
 
-    It looks inside the lists, dictionaries and sets among the attributes. Each loop of
-    `is_current` runs in C: on a small network, a walk in Python is a fifth of a step. The model
-    itself is held weakly.
+    It looks inside the lists, dictionaries and sets among the attributes, and at what `Reach`
+    finds outside the model. Each loop of `is_current` runs in C: on a small network, a walk in
+    Python is a fifth of a step. The model itself is held weakly.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -49,6 +60,14 @@ class Snapshot:
             own = vars(module)
             self._containers.append(own)
             self._collect(value for name, value in own.items() if name not in _TORCHS_OWN)
+        reach, kinds = Reach(model), {type(module) for module in model.modules()}
+        self._collect(reach.lists)
+        forwards = {(kind, "forward") for kind in kinds if not issubclass(kind, jit.ScriptModule)}
+        self._items = [(mapping, key, mapping[key]) for mapping, key in reach.items]
+        self._attributes = [(*place, getattr(*place)) for place in (*forwards, *reach.attributes)]
+        self._mappings, self._keys = [i[0] for i in self._items], [i[1] for i in self._items]
+        self._holders = [holder for holder, _, _ in self._attributes]
+        self._names = [name for _, name, _ in self._attributes]
         self._copies = [c.copy() if len(c) <= _LONGEST else None for c in self._containers]
         short = [c for c in self._containers if 0 < len(c) <= _LONGEST]
         self._views = [c.values() if isinstance(c, dict) else c for c in short]
@@ -65,8 +84,13 @@ class Snapshot:
                     self._collect(value.values() if isinstance(value, dict) else value, depth - 1)
 
     def _contents(self) -> list[object]:
-        kinds = [type(self._root()), *map(type, self._modules)]
-        return [*chain(kinds, map(_FORWARD, kinds), *self._views)]
+        items = map(dict.get, self._mappings, self._keys)
+        attributes = map(getattr, self._holders, self._names, repeat(None))
+        return [
+            type(self._root()),
+            *map(type, self._modules),
+            *chain(items, attributes, *self._views),
+        ]
 
     def is_current(self) -> bool:
         if any(self._empty) or any(_GLOBAL_HOOKS(torch_module)):
@@ -82,6 +106,11 @@ class Snapshot:
         """Put back what has changed. Says whether anything had."""
         if self.is_current():
             return False
+        for mapping, key, value in self._items:
+            mapping[key] = value
+        for holder, name, value in self._attributes:
+            if getattr(holder, name, None) is not value:
+                setattr(holder, name, value)
         for container, copy in zip(self._containers, self._copies, strict=True):
             if copy is not None:
                 container.clear()

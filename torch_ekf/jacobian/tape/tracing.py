@@ -15,7 +15,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from .graph import Graph
 from .program import FOREIGN, SLOT, Routine, Tape, Untraceable
 from .recorder import Escapes, Outside, Recorder
-from .snapshot import Snapshot, has_hooks
+from .snapshot import Snapshot, has_hooks, is_compiled
 
 # Takes a state or None, and the batch. Gives the next state, if there is one, and the output.
 Step: TypeAlias = Callable[[Tensor | None, Sequence[Tensor]], Sequence[Tensor]]
@@ -45,6 +45,8 @@ def trace(
     The first of two samples is followed, and then the last of three. Neither may touch another
     sample, and both must give the same instructions. `batch` and `state` hold three samples.
     """
+    if is_compiled(model):
+        raise Untraceable("The model is scripted or compiled: give the module that it came from.")
     if has_hooks(model):
         raise Untraceable("The model has a hook, which must see every call.")
     outside = Outside(parameters)
@@ -150,4 +152,4 @@ def _watched(model: nn.Module) -> Iterator[None]:
     if drew:
         raise Untraceable("The model draws random numbers.")
     if changed:
-        raise Untraceable("The model changes one of its attributes as it runs.")
+        raise Untraceable("The model changes an attribute or a global as it runs.")
