@@ -73,6 +73,9 @@ MODELS = {
     "gru-cell": _cell(nn.GRUCell),
     "lstm-cell": _cell(nn.LSTMCell),
     "runge-kutta": oscillator,
+    "standardized": lambda: ekf.nn.Standardized(
+        nn.GRU(2, 2, batch_first=True), 5 + torch.randn(9, 2), 3 * torch.randn(9, 2)
+    ),
     "learned-start": lambda: Stepped(
         lambda m, u, h: (h, m.cell(u, h)),
         lambda m, n: m.first.tanh().expand(n, 2),
