@@ -22,6 +22,7 @@ def _filled(h):
 def _in_place(h):
     h = h * 1
     h[:, :2].mul_(2).neg_()
+    h[h < -0.7] = 0.1
     return h.clamp_(max=0.6).add_(1, alpha=2).unsqueeze_(1)
 
 
@@ -141,7 +142,9 @@ LAYERS = {
     "prelu": lambda: nn.PReLU(2),
     "batch-norm": _with_statistics,
     "group-norm": lambda: nn.GroupNorm(1, 2),
-    "instance-free": lambda: nn.Sequential(nn.LayerNorm((2, 4)), nn.RMSNorm(4, 1e-6)),
+    "instance-norm": lambda: nn.InstanceNorm1d(2, affine=True),
+    "radial": _weighted(lambda x, centres: torch.cdist(x[:, 0], centres), (3, 4)),
+    "layer-norm": lambda: nn.Sequential(nn.LayerNorm((2, 4)), nn.RMSNorm(4, 1e-6)),
     "conv1d": lambda: nn.Conv1d(2, 4, 2, stride=2, padding=2, dilation=2, groups=2),
     "conv2d": lambda: nn.Sequential(nn.Unflatten(1, (1, 2)), nn.Conv2d(1, 2, (2, 3), 1, (1, 0))),
     "circular": lambda: nn.Conv1d(2, 1, 3, padding="same", padding_mode="circular"),
@@ -161,7 +164,7 @@ REFUSED = {
     "dropout": "random",
     "functional-dropout": "random",
     "batch-norm": "buffers",
-    "batch-norm-untracked": "statistics from the batch",
+    "batch-norm-untracked": "other samples",
     "mixes-samples": "other samples",
     "mixes-only-slopes": "other samples",
     "spectral-norm": "buffers",

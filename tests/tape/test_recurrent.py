@@ -63,6 +63,7 @@ def _cell(kind):
 
 MODELS = {
     "rmlp": lambda: ekf.nn.RMLP("2-3R-2R-2"),
+    "stateless": lambda: ekf.nn.RMLP("2-3-1"),
     "space": lambda: ekf.nn.StateSpace(2, 2, 1, 4),
     "forward": lambda: ekf.nn.FullyForwardRNN(2, 3, 2),
     "affine": lambda: ekf.nn.AffineStateSpace(2, 2, 3),
@@ -146,6 +147,13 @@ def test_simulate_traces_a_model_once_until_it_changes_and_lets_it_go(monkeypatc
     del model, change, own
     gc.collect()
     assert alive() is None
+
+
+def test_a_model_made_in_inference_mode_finds_its_state():
+    with torch.inference_mode():
+        model, u = MODELS["space"](), torch.randn(30, 2)
+        y = model(u[None], torch.ones(1, 2))[0][0]
+        torch.testing.assert_close(ekf.simulate(model, u, y[:20]), y, atol=1e-3, rtol=0)
 
 
 def _counts_time(m, x, state=None):

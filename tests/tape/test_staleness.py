@@ -191,6 +191,14 @@ def test_a_variable_of_a_closure_is_watched():
     assert not taped.is_current()
 
 
+def test_a_global_is_watched_in_any_method_of_a_child(monkeypatch):
+    model = Custom(lambda m, x: m.part.finish(x), part=Tuned())
+    monkeypatch.setattr(Tuned, "forward", lambda self, x: x)
+    taped = tape_of(model, torch.ones(1, 3))
+    monkeypatch.setitem(globals(), "DETACHED", True)
+    assert not taped.is_current()
+
+
 def test_new_values_need_no_new_tape(monkeypatch):
     model, x = Tuned().double(), vectors(3)
     taped = tape_of(model, x)

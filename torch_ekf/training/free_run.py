@@ -11,7 +11,7 @@ def free_run(model: nn.Module, compiled: bool, u: Tensor, first: Tensor | None) 
     Call it under `evaluating`. If `compiled`, a model that has a tape runs on it.
     """
     record = taped_record(model, u) if compiled else None
-    if first is None or not len(first):
+    if first is None or not len(first) or (record is not None and not record.states):
         return model(u[None])[0][0] if record is None else record.run(None, len(u))
     if record is not None and record.carries_slopes():
         y = first[:, None] if first.ndim == 1 and record.output_shape else first

@@ -14,13 +14,12 @@ from ...jacobian.tape.snapshot import is_library_code
 from ...jacobian.tape.tracing import PROBES, Run, Step, trace
 from ...jacobian.traces import without_trace
 from .guard import Guard
-from .proof import check, flat, misfit, probes
+from .proof import beyond_rounding, check, flat, misfit, probes
 from .runner import Runner
 
 # `agrees` runs the module on this many samples at most, and compares the last few.
 _MOST_RUN, _COMPARED = 4096, 8
-# In units of the dtype's epsilon: what is surely rounding, and what is surely not.
-_ROUNDING, _WRONG = 32, 30_000
+_ROUNDING = 32  # a misfit of so many times the dtype's epsilon needs no second look
 
 
 class TapedModel(Runner):
@@ -53,7 +52,7 @@ class TapedModel(Runner):
         self.is_trusted = is_library_code(model) and not tape.looks_up
         self._scale = check(self, tape, self._parameters, runs)
         self._tolerance = _ROUNDING * tape.epsilon
-        if not (self.is_trusted or self._misfit(state, batch) < _WRONG * tape.epsilon):
+        if not (self.is_trusted or self._misfit(state, batch) < beyond_rounding(tape)):
             raise Untraceable("The model computes something else when it needs no gradients.")
 
     @classmethod
@@ -129,17 +128,20 @@ class TapedModel(Runner):
 
     def _is_rounding(self, miss: float) -> bool:
         """A small miss may also be a small change. That would show in a new tape."""
-        if self._tolerance < miss < _WRONG * self._tape.epsilon and self._traces_alike():
+        if self._tolerance < miss < beyond_rounding(self._tape) and self._traces_alike():
             self._tolerance = 2 * miss
         return miss <= self._tolerance
 
     def _misfit(self, state: Tensor | None, batch: Sequence[Tensor]) -> float:
-        if len(batch[0]) > _MOST_RUN:
+        if batch[0].shape[0] > _MOST_RUN:
             batch = [part[:_MOST_RUN] for part in batch]
             state = None if state is None else state[:_MOST_RUN]
         start = None if state is None else flat([state], _COMPARED)
         inputs = flat(batch, _COMPARED)
-        copies = [part.to(like.dtype, copy=True) for part, like in zip(batch, self._batch)]  # noqa: B905
+        copies = [
+            part.clone() if part.dtype is like.dtype else part.to(like.dtype)
+            for part, like in zip(batch, self._batch, strict=True)
+        ]
         with torch.no_grad():
             own = self._step(None if state is None else state.clone(), copies)
         return misfit(self.evaluate(start, inputs), flat(own, _COMPARED), self._scale)

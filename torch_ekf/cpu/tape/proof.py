@@ -10,6 +10,7 @@ from torch import Tensor
 from ...jacobian.tape import Tape, Untraceable
 from ...jacobian.tape.program import WEIGHT, Instruction, Leaf, Op, Routine
 from ...jacobian.tape.tracing import PROBES, Run
+from ..jit import kernel
 from .runner import Runner
 from .table import Doubles
 
@@ -32,38 +33,56 @@ def probes(examples: Tensor) -> Tensor:
 
 def flat(parts: Sequence[Tensor], last: int) -> Doubles:
     """The last few samples, each as one row."""
-    rows = [part.numpy(force=True)[-last:] for part in parts]
-    return np.concatenate([part.reshape(len(part), -1) for part in rows], 1, dtype=np.float64)
+    rows = [part.numpy(force=True)[-last:].reshape(min(last, part.shape[0]), -1) for part in parts]
+    joined = rows[0] if len(rows) == 1 else np.concatenate(rows, 1, dtype=np.float64)
+    return np.array(joined, np.float64, order="C")
 
 
-def misfit(ours: Doubles, theirs: Doubles, scale: Doubles | float) -> float:
-    """The largest difference, against the numbers' size plus `scale`.
+@kernel
+def _largest_miss(ours: Doubles, theirs: Doubles, scale: Doubles) -> float:
+    largest = 0.0
+    for i in range(len(ours)):
+        for j in range(len(scale)):
+            miss = abs(ours[i, j] - theirs[i, j]) / (abs(theirs[i, j]) + scale[j])
+            largest = miss if miss > largest else largest
+    return largest
+
+
+def misfit(ours: Doubles, theirs: Doubles, scale: Doubles) -> float:
+    """The largest difference, against the number's size plus its column's `scale`.
 
     What is not finite is left out: float32 overflows sooner, and such rows are screened anyway.
     """
     if ours.shape != theirs.shape:
         return math.inf
-    with np.errstate(all="ignore"):
-        return float(np.fmax.reduce(abs(ours - theirs) / (abs(theirs) + scale), None, initial=0))
+    return _largest_miss(ours, theirs, scale)
+
+
+def beyond_rounding(tape: Tape) -> float:
+    """A `misfit` of half the digits, which even a badly conditioned model stays within."""
+    return 8 * math.sqrt(tape.epsilon)
 
 
 def check(runner: Runner, tape: Tape, parameters: Sequence[Tensor], runs: list[Run]) -> Doubles:
     """Compare the values and one vector-Jacobian product. Returns each value's usual size."""
-    tolerance = 8 * math.sqrt(tape.epsilon)
+    tolerance = beyond_rounding(tape)
     mixture = _scatter(runner.states + runner.outputs)
     mixed = Runner(_mixed(tape, mixture))
     for state, batch, values in reversed(runs):
         start, inputs = None if state is None else flat([state], PROBES), flat(batch, PROBES)
         own = flat([values], PROBES)
         usual = np.abs(np.where(np.isfinite(own), own, 0)).max(0)
-        if misfit(runner.evaluate(start, inputs), own, usual.max()) > tolerance:
+        if (
+            misfit(runner.evaluate(start, inputs), own, np.full_like(usual, usual.max()))
+            > tolerance
+        ):
             raise Untraceable("The model's outputs differ from those of its trace.")
         _, by_state, by_weight = mixed.linearize(start, inputs)
         ours = [by_weight[:, -1].sum(0), *([] if state is None else [by_state[:, -1].ravel()])]
         leaves = [*parameters, *([] if state is None else [state])]
         theirs = _gradient(values, mixture, leaves)
         size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0) + tolerance
-        if misfit(np.concatenate(ours), theirs, size) > tolerance:
+        if misfit(np.concatenate(ours)[:, None], theirs[:, None], np.array([size])) > tolerance:
             raise Untraceable("The model's gradients differ from those of its trace.")
     return usual
 

@@ -1,5 +1,6 @@
 """A recurrent model's free run on its tape. Each model is traced once, until it changes."""
 
+import copy
 import threading
 import weakref
 from typing import NamedTuple
@@ -49,6 +50,9 @@ class TapedRecord:
     @classmethod
     def of(cls, model: nn.Module, u: Tensor) -> "TapedRecord | None":
         """None if the module must run itself. Call it in the mode that the model is to run in."""
+        if any(map(Tensor.is_inference, model.parameters())):  # autograd cannot check their tape
+            with torch.inference_mode(False):
+                model = copy.deepcopy(model)
         kind = (u.shape[1:], u.dtype)
         found = _CACHE.get(model, kind)
         if isinstance(found, _Refusal) and found.snapshot.is_current():

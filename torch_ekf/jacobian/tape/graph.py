@@ -140,6 +140,8 @@ class Graph:
         inside = leaf.first <= min(corners) and max(corners) < leaf.first + leaf.tensor.numel()
         if not (inside and (matrix == regular).all()):
             return None
+        if x.size > 10 * MOST_SLOTS:
+            raise Untraceable(TOO_LARGE)
         rows = [tuple(row) for row in x.tolist()]
         starts = {}
         for row in sorted({row for row in rows if FOREIGN not in row}):

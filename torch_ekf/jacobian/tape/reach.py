@@ -93,6 +93,7 @@ class Reach:
     def _parts(self, value: object, words: frozenset[str], owner: object, depth: int) -> None:
         own = {} if isinstance(value, type) else getattr(value, "__dict__", {})
         if id(value) in self._modules:  # a snapshot holds all their attributes anyway
+            own = {**own, **own["_modules"]}
             for name in words & own.keys():
                 self._follow(own[name], words, owner, depth)
         else:

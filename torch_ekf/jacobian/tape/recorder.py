@@ -206,7 +206,7 @@ class Recorder(TorchDispatchMode):
         if name in ("detach", "alias"):  # autograd does this to all that it saves
             self._meet(operands[0])
             return func(*args, **options)
-        self._admit(func, name)
+        self._admit(func)
         if name == "lift_fresh":  # made from Python numbers, or from an array
             self.give(operands[0], None)
             return operands[0]
@@ -228,11 +228,11 @@ class Recorder(TorchDispatchMode):
             self.give(output, _fitted(value, output, operands, name))
         return result
 
-    def _admit(self, func: OpOverload, name: str) -> None:
+    def _admit(self, func: OpOverload) -> None:
         self._calls += 1
         if self._calls > _MOST_CALLS:
             raise Untraceable(f"The model calls more than {_MOST_CALLS} operators for a sample.")
-        if torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name:
+        if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("The model draws random numbers, as Dropout does in training mode.")
 
     def _constant(self, func: OpOverload, args: Sequence[object], options: Options) -> object:
@@ -269,7 +269,10 @@ class Recorder(TorchDispatchMode):
         if name in _MOVES and not by_data:
             return [self._moved(func, args, options)]
         masked = name in _MOVES and any(t.dtype is torch.bool for t in indices)
-        if masked or torch.Tag.data_dependent_output in func.tags or name == "nonzero":
+        if name == "index_put" and not (masked and _fills(*args[1:3])):
+            raise Untraceable("The model writes to elements that its data picks.")
+        sized_by_data = name == "nonzero" or (masked and name != "index_put")
+        if sized_by_data or torch.Tag.data_dependent_output in func.tags:
             raise Untraceable(_BRANCH)
         if name in RULES and func.namespace == "aten":
             arguments, named = _converted(self.read, args, options)
@@ -295,8 +298,8 @@ class Recorder(TorchDispatchMode):
         self, func: OpOverload, args: Sequence[object], options: Options
     ) -> list[Symbols]:
         """torch can write most operators in terms of simpler ones."""
-        simpler = decomposition_table.get(func) or getattr(func.overloadpacket, "impl_aten", None)
-        simpler = getattr(func, "impl_aten", None) or simpler
+        primitive = getattr(func, "impl_aten", None)  # the decompositions end in these
+        simpler = primitive or decomposition_table.get(func)
         if func._can_decompose():
             simpler = func.decompose
         if simpler is None or func in self._open:
@@ -316,6 +319,12 @@ class Recorder(TorchDispatchMode):
             return [*map(self.read, tensors_in([result]))]
         finally:
             self._open.pop()
+
+
+def _fills(indices: object, value: object) -> bool:
+    """Whether an assignment has one index and one value."""
+    one_index = isinstance(indices, (list, tuple)) and len(indices) == 1
+    return one_index and isinstance(value, Tensor) and not value.ndim
 
 
 def _functional(func: OpOverload) -> OpOverload:

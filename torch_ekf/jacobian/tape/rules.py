@@ -157,8 +157,12 @@ def _batch_norm(
     momentum: float,
     eps: float,
 ) -> Symbols:
-    if training or mean is None or variance is None:
-        raise Untraceable("A normalization layer takes its statistics from the batch.")
+    if mean is None or variance is None:  # InstanceNorm comes here with each sample as channels
+        channels = x.move(1, 0)
+        normal = _standardize(channels.reshape(x.shape[1], -1), eps).reshape(*channels.shape)
+        return _affine(normal.move(0, -1), weight, bias).move(-1, 1)
+    if training:
+        raise Untraceable("A normalization layer updates its statistics as it runs.")
     return _affine((x.move(1, -1) - mean) / sqrt(variance + eps), weight, bias).move(-1, 1)
 
 
@@ -323,6 +327,18 @@ def _trilinear(a: Symbols, b: Symbols, c: Symbols, *axes: Sequence[int]) -> Symb
     return _sum(_last(a * b * c, axes[3]))
 
 
+def _distances(a: Symbols, b: Symbols, p: float = 2, mode: int | None = None) -> Symbols:
+    return _norm(a[..., None, :] - b[..., None, :, :], p, -1)
+
+
+def _put(
+    x: Symbols, indices: Sequence[Symbols], value: Symbols, accumulate: bool = False
+) -> Symbols:
+    """`x[mask] = value`, for one value."""
+    mask = indices[0].reshape(*indices[0].shape, *[1] * (x.ndim - indices[0].ndim))
+    return mask.choose(x + value if accumulate else value, x)
+
+
 def _glu(x: Symbols, dim: int = -1) -> Symbols:
     value, gate = map(x.holding, np.split(x.numbers, 2, dim))
     return value * gate.apply(Op.SIGMOID)
@@ -346,6 +362,8 @@ RULES: dict[str, Rule] = {
     "linalg_inv_ex": _invert,
     "_linalg_check_errors": lambda *arguments, **options: (),  # a singular matrix gives NaN
     "_trilinear": _trilinear,
+    "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
     "sum": _reduction(_sum),
     "mean": _reduction(_mean),
     "prod": _reduction(lambda x: x.fold(Op.MULTIPLY)),
@@ -377,5 +395,6 @@ RULES: dict[str, Rule] = {
     "embedding": _embedding,
     "index": _index,
     "index_select": _index_select,
+    "index_put": _put,
     "gather": _gather,
 }
