@@ -53,6 +53,12 @@ def test_any_leading_dimensions_and_integers(shape):
         call_of(model)(torch.ones(*shape, 2), None)
 
 
+def test_a_standardized_stock_module_is_stock():
+    x = 5 + 3 * torch.randn(6, 3)
+    model = ekf.nn.Standardized(mlp(), x, 7 * x[:, :2])
+    assert_replayed(call_of(model), model, x)
+
+
 @pytest.mark.parametrize(
     "layer", [nn.Softmax(0), nn.LayerNorm((3, 3)), nn.Dropout(), nn.BatchNorm1d(3)], ids=str
 )
@@ -160,7 +166,7 @@ def assert_traceable(model, function, *data):
         assert_close(trace(*data), function(*data))
 
 
-@pytest.mark.parametrize("name", ["plain", "keyword-inputs", "gru"])
+@pytest.mark.parametrize("name", ["plain", "keyword-inputs", "aliased", "gru"])
 def test_a_static_module_traces_without_a_break_and_reads_its_live_weights(name):
     make, draw = MODELS[name]
     call = call_of(model := make().double())

@@ -56,10 +56,10 @@ def _reclaim_buffers(output: Tensor, undo: ExitStack) -> None:
 def pull(
     output: Tensor, sources: Sequence[Tensor | GradientEdge], seed: Tensor, **options: bool
 ) -> Sequence[Tensor | None]:
-    """seedᵀ J, as a part for each source."""
+    """seedᵀ J, as a part for each source. That of an unused source is None."""
     grad = partial(torch.autograd.grad, output, sources, seed, retain_graph=True, allow_unused=True)  # type: ignore[arg-type]
     try:
-        parts = grad(**options)
+        return grad(**options)
     except RuntimeError as error:
         if "RNN backward can only be called in training mode" in str(error):
             raise RuntimeError(
@@ -70,13 +70,7 @@ def pull(
             raise
         with ExitStack() as undo:
             _reclaim_buffers(output, undo)
-            parts = grad(**options)
-    if all(part is None for part in parts):
-        raise RuntimeError(
-            "The prediction does not depend on any of this optimizer's parameters. Pass the "
-            "output of the model that the optimizer was made for."
-        )
-    return parts
+            return grad(**options)
 
 
 def probe(output: Tensor) -> Tensor:

@@ -126,14 +126,18 @@ def _to_weights(
 
 def _confirm(rows: Tensor, seeds: Tensor, probed: Tensor) -> None:
     """Hold each column to its own size, so that weights with small slopes are checked too."""
-    sizes = rows.square().sum(-2, keepdim=True).sqrt_()
+    sizes = torch.linalg.vector_norm(rows, dim=-2, keepdim=True)
     bound = sizes.add_(sizes.max(), alpha=0.01).mul_(tolerance(seeds.dtype))
     if not ((seeds.to(rows) @ rows - probed).abs_() - bound).max() <= 0:  # NaN fails too
         raise _UnsuitedError("The probe came out otherwise.")
 
 
 def _differentiate(
-    output: Tensor, weights: Sequence[Tensor], samples: int, states: Sequence[Tensor]
+    output: Tensor,
+    weights: Sequence[Tensor],
+    samples: int,
+    states: Sequence[Tensor],
+    dtype: torch.dtype,
 ) -> tuple[Tensor, ...]:
     assert output.grad_fn is not None
     entries, under = _find(output.grad_fn, {id(p): i for i, p in enumerate(weights)}, samples)
@@ -161,9 +165,11 @@ def _differentiate(
     parts: dict[int, Tensor] = {}
     for place, part in _to_weights(shared, under, weights):
         parts[place] = parts[place] + part if place in parts else part
-    H = join([parts.get(i) for i in range(len(weights))], weights, rows, output)
+    H = output.new_empty(rows, sum(p.numel() for p in weights), dtype=dtype)
+    for place, block in enumerate(H.split([p.numel() for p in weights], 1)):
+        block.copy_(parts[place].reshape(block.shape)) if place in parts else block.zero_()
     _confirm(H, seeds.view(1, -1), join(probed[len(ends) :], weights, 1, output))
-    by_state = [G.transpose(0, 1) for G in pulled[: len(states)]]
+    by_state = [G.transpose(0, 1).to(dtype) for G in pulled[: len(states)]]
     for slope, seen in zip(by_state, reached, strict=False):
         _confirm(slope, seeds[:, None], seen[:, None])
     return H, *by_state
@@ -202,16 +208,20 @@ def _factorise(
 
 
 def by_sample(
-    output: Tensor, weights: Sequence[Tensor], samples: int, states: Sequence[Tensor] = ()
+    output: Tensor,
+    weights: Sequence[Tensor],
+    samples: int,
+    states: Sequence[Tensor] = (),
+    dtype: torch.dtype = torch.float64,
 ) -> tuple[Tensor, ...] | None:
-    """The (elements, weights) Jacobian of an output that is `samples` rows, in its own dtype.
+    """The (elements, weights) Jacobian of an output that is `samples` rows.
 
     For each of `states`, a (samples, size) leaf, a (samples, columns, size) Jacobian follows.
     None if the result cannot be confirmed. It reads values, so it waits for a device.
     """
     if not output.numel() or output.numel() % samples:
         return None
-    return _tried(_differentiate, output, weights, samples, states)
+    return _tried(_differentiate, output, weights, samples, states, dtype)
 
 
 def linear_factors(output: Tensor, layers: Sequence[nn.Linear]) -> tuple[Tensor, ...] | None:

@@ -119,7 +119,7 @@ class Differentiator:
     ) -> Linearized:
         """Differentiate what `run` gave. `leaf` is the state that it started from."""
         samples, state = len(batch[0]) if batch else 0, None if leaf is None else leaf.detach()
-        if not self.compiled and output.shape[:1] == (samples,):
+        if samples > 1 and not self.compiled and output.shape[:1] == (samples,):
             states = [] if leaf is None else [leaf]
             if parts := graph.by_sample(output, self.layout.parameters, self.layout.p0, states):
                 return output.detach(), *parts
@@ -272,13 +272,19 @@ class Differentiator:
             return without_trace(self.model, run)
 
     def _builder(self) -> Build:
-        model, names = self.model, {id(p): name for name, p in self.model.named_parameters()}
-        order = [names.get(id(p)) for p in self.layout.parameters]
+        model, places = self.model, {id(p): i for i, p in enumerate(self.layout.parameters)}
+        # One name for each attribute: given a module under two, torch leaves its stand-ins behind.
+        names = {
+            name: places[id(p)]
+            for prefix, module in model.named_modules()
+            for name, p in module.named_parameters(prefix, recurse=False, remove_duplicate=False)
+            if id(p) in places
+        }
 
         def build(weights: Sequence[Tensor]) -> Model:
-            named = {name: weights[place] for place, name in enumerate(order) if name}
+            named = {name: weights[place] for name, place in names.items()}
             return lambda *args, **keywords: torch.func.functional_call(
-                model, named, args, keywords
+                model, named, args, keywords, tie_weights=False
             )
 
         return build

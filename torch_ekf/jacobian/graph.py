@@ -9,15 +9,27 @@ import torch
 from torch import Tensor
 
 from .._tensors import on_host
-from . import entries
-from .backward import BUDGET, agree, inputs_first, join, probe, pull
+from . import backward, entries
+from .backward import BUDGET, agree, inputs_first, join, probe
 
 _MANY_SAMPLES, _MUCH_WORK = 32, 1e6  # below both, a batched pass for each row is quicker
 
 
+def _pull(
+    output: Tensor, sources: Sequence[Tensor], seed: Tensor, **options: bool
+) -> Sequence[Tensor | None]:
+    parts = backward.pull(output, sources, seed, **options)
+    if all(part is None for part in parts):
+        raise RuntimeError(
+            "The prediction does not depend on any of this optimizer's parameters. Pass the "
+            "output of the model that the optimizer was made for."
+        )
+    return parts
+
+
 def gradient(output: Tensor, sources: Sequence[Tensor], seed: Tensor, like: Tensor) -> Tensor:
     """seedᵀ J, shaped (1, total size)."""
-    return join(pull(output, sources, seed), sources, 1, like)
+    return join(_pull(output, sources, seed), sources, 1, like)
 
 
 def _by_rows(output: Tensor, sources: Sequence[Tensor], like: Tensor, batched: bool) -> Tensor:
@@ -27,7 +39,7 @@ def _by_rows(output: Tensor, sources: Sequence[Tensor], like: Tensor, batched: b
     for start in range(0, rows, chunk):
         seeds = (index[start : start + chunk, None] == index).to(output.dtype)
         seeds = seeds.view(-1, *output.shape)
-        parts = pull(output, sources, seeds if batched else seeds[0], is_grads_batched=batched)
+        parts = _pull(output, sources, seeds if batched else seeds[0], is_grads_batched=batched)
         H[start : start + chunk] = join(parts, sources, len(seeds), like)
     return H
 
@@ -36,7 +48,7 @@ def _by_columns(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tens
     """Differentiate vᵀJ by v: one pass a weight, not one a row. None if that comes out wrong."""
     with torch.enable_grad():
         seed = probe(output).requires_grad_()
-        pulled = join(pull(output, sources, seed, create_graph=True), sources, 1, like)
+        pulled = join(_pull(output, sources, seed, create_graph=True), sources, 1, like)
     H = _by_rows(pulled, [seed], like, batched=True).T.contiguous()
     return (
         H if agree(pulled.detach(), seed.detach().reshape(1, -1).to(H) @ H, output.dtype) else None
@@ -56,9 +68,9 @@ def by_sample(
         if (
             pays
             and 0 < rows <= samples * size
-            and (parts := entries.by_sample(output, sources, samples, states))
+            and (parts := entries.by_sample(output, sources, samples, states, like.dtype))
         ):
-            return tuple(part.to(like.dtype) for part in parts)
+            return parts
     return None
 
 

@@ -6,7 +6,7 @@ a state that `vmap` has not batched.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -97,6 +97,7 @@ def _layers(
     return x, *(torch.stack(part) for part in zip(*ends, strict=True))
 
 
+_FUSED = nn.RNNBase, nn.RNNCellBase
 _GATES = {"rnn_tanh": _tanh, "rnn_relu": _relu, "gru": _gru, "lstm": _lstm}
 _EQUATIONS = {
     getattr(torch, name + suffix): partial(run, gates)
@@ -119,16 +120,21 @@ def _is_packed(args: Sequence[object]) -> bool:
 
 
 def has_fused_layers(model: nn.Module) -> bool:
-    return any(isinstance(m, (nn.RNNBase, nn.RNNCellBase)) for m in model.modules())
+    return any(isinstance(m, _FUSED) for m in model.modules())
 
 
 def _is_compiled(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules or vars(module).get("_compiled_call_impl") is not None
 
 
-@contextmanager
-def unfused(model: nn.Module) -> Iterator[None]:
+def unfused(model: nn.Module) -> AbstractContextManager[None]:
     """Inside, recurrent layers and compiled parts run as ordinary operators, on every device."""
+    plain = not any(isinstance(m, _FUSED) or _is_compiled(m) for m in model.modules())
+    return nullcontext() if plain else _unfusing(model)
+
+
+@contextmanager
+def _unfusing(model: nn.Module) -> Iterator[None]:
     with ExitStack() as stack:
         if any(map(_is_compiled, model.modules())):
             stack.enter_context(torch.compiler.set_stance("force_eager"))

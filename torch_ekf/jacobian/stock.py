@@ -19,10 +19,10 @@ from .sentry import has_hooks
 _STATIC = {
     *(nn.Linear, nn.Sequential, nn.Identity, nn.Dropout, nn.LayerNorm, nn.Softmax, nn.LogSoftmax),
     *(nn.Tanh, nn.Sigmoid, nn.ReLU, nn.LeakyReLU, nn.ELU, nn.SELU, nn.Softplus, nn.SiLU, nn.GELU),
-    *(nn.Mish, nn.Softsign, nn.Hardtanh, nn.ReLU6, nn.Tanhshrink),
+    *(nn.Mish, nn.Softsign, nn.Hardtanh, nn.ReLU6, nn.Tanhshrink, networks.Standardized),
 }
 _RECURRENT = {
-    *(nn.RNN, nn.GRU, nn.LSTM, Layer, networks.RMLP, networks.StateSpace),
+    *(nn.RNN, nn.GRU, nn.LSTM, nn.ModuleList, Layer, networks.RMLP, networks.StateSpace),
     *(networks.FullyForwardRNN, networks.AffineStateSpace),
 }
 _TENSORS = (nn.Parameter, Tensor, FakeTensor)
@@ -41,7 +41,7 @@ class Stock(NamedTuple):
 
 
 def _is_setting(value: object) -> bool:
-    if isinstance(value, tuple):
+    if isinstance(value, (tuple, list)):
         return all(map(_is_setting, value))
     return value is None or isinstance(value, (int, float, str))
 
@@ -59,7 +59,7 @@ def _is_stock(module: nn.Module) -> bool:
         return module.batch_first and not (module.training and module.dropout)
     if isinstance(module, nn.LayerNorm):
         return len(module.normalized_shape) == 1
-    return getattr(module, "dim", -1) == -1
+    return getattr(module, "dim", -1) == -1 and all(b.ndim == 1 for b in module.buffers(False))
 
 
 def _members(module: nn.Module) -> dict[str, Tensor | nn.Module | None]:
@@ -79,13 +79,13 @@ def recognise(model: nn.Module) -> Stock | None:
     modules, tensors = list(model.modules()), [*model.parameters(), *model.buffers()]
     settings = [[item for item in vars(m).items() if item[0] not in _BOOKKEEPING] for m in modules]
     width = next(filter(None, map(_input_width, modules)), None)
-    if width is None or not all(_is_setting(tuple(own)) for own in settings):
+    if width is None or not _is_setting(settings):
         return None
     if any(type(t) not in _TENSORS or t.layout != torch.strided for t in tensors):
         return None
     places = {id(member): place for place, member in enumerate([*modules, *tensors])}
     description = tuple(
-        (type(m), *own, *((name, places.get(id(part))) for name, part in _members(m).items()))
+        (type(m), repr(own), *((name, places.get(id(part))) for name, part in _members(m).items()))
         for m, own in zip(modules, settings, strict=True)
     )
     recurrent = any(type(m) in _RECURRENT for m in modules)

@@ -47,8 +47,8 @@ def without_trace(model: nn.Module, call: Callable[[], Result], buffers: bool = 
     """Run `call`, then put back every attribute, parameter and buffer of the model's modules.
 
     A module may keep an activation or count its calls. And `functional_call` leaves its stand-ins
-    behind when it is interrupted, or when one module has two names. With `buffers`, the call
-    works on copies of them, so that what it changes in place is undone too.
+    behind when it is interrupted. With `buffers`, the call works on copies of them, so that
+    what it changes in place is undone too.
     """
     modules = list(model.modules())
     tables: list[Any] = [own for m in modules for own in (vars(m), m._parameters, m._buffers)]

@@ -14,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ... import _checks
 from ..._tensors import has_values
-from ...jacobian import graph
+from ...jacobian import backward
 
 _PERIOD = 256  # steps 1, 2, 4, ... are audited, and then one in this many
 _MARGIN = 30  # over the rounding error
@@ -83,7 +83,7 @@ class _Audit:
     def add(self, loss: Tensor, prediction: Tensor) -> None:
         (seed,) = torch.autograd.grad(loss, prediction, retain_graph=True)
         plain, scaled, uncancelled = (
-            self._gradient(prediction, seed * factor) for factor in (1, 0.7, graph.probe(seed))
+            self._gradient(prediction, seed * factor) for factor in (1, 0.7, backward.probe(seed))
         )
         eps = torch.finfo(prediction.dtype).eps
         self.rounding.append(
@@ -93,10 +93,8 @@ class _Audit:
         self.hooks.append(loss.register_hook(partial(self._sent, len(self.gradients) - 1)))
 
     def _gradient(self, prediction: Tensor, seed: Tensor) -> Tensor:
-        parts = torch.autograd.grad(
-            prediction, self.parameters, seed, retain_graph=True, allow_unused=True
-        )
-        return graph.join(parts, self.parameters, 1, self.surplus[0])[0]
+        parts = backward.pull(prediction, self.parameters, seed)
+        return backward.join(parts, self.parameters, 1, self.surplus[0])[0]
 
     def _sent(self, index: int, factor: Tensor) -> None:
         self.factors[index] = factor.detach().float()
