@@ -24,6 +24,8 @@ from .schedules import (
     Step,
 )
 from .sysid.estimation import estimate_state
+from .sysid.identification import identify
+from .sysid.plant import Plant
 from .sysid.simulation import simulate
 from .training import History, fit
 from .training.monitor import DivergenceEvent, DivergenceWarning, Monitor
@@ -51,6 +53,7 @@ __all__ = [
     "MaxLikelihoodQ",
     "Monitor",
     "MultistreamEKF",
+    "Plant",
     "QSchedule",
     "RSchedule",
     "RobustR",
@@ -59,6 +62,7 @@ __all__ = [
     "data",
     "estimate_state",
     "fit",
+    "identify",
     "nn",
     "simulate",
 ]

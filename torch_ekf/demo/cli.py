@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..sysid.arguments import CommandError
+from ..sysid.report import aligned
 from . import models
-from .options import DemoError, parse
+from .options import parse
 from .problem import PLANT_NOISE, WINDOW, Problem, measured_plant, simulated_plant
 from .trainers import Run, train_adam, train_filter
 
@@ -20,7 +22,7 @@ _LONGER, _MOST_EXTRA = 5, 10.0
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
         _run(parse(arguments))
-    except (DemoError, OSError) as error:
+    except (CommandError, OSError) as error:
         sys.exit(f"error: {error}")
 
 
@@ -79,7 +81,4 @@ def _table(problem: Problem, runs: list[Run], simulations: dict[str, Tensor]) ->
         errors = problem.rmse(simulations[run.name])
         rows.append([run.name, f"{run.steps:,}", f"{run.seconds:.1f}", *digits(errors)])
     rows.append(["Training mean", "", "", *digits(_spread(problem))])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-    )
+    return aligned(rows)

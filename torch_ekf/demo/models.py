@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from .. import nn as networks
-from .options import DemoError
+from ..sysid.arguments import CommandError
 from .problem import Problem
 
 _HIDDEN = 10
@@ -37,17 +37,17 @@ def design_of(text: str | None, inputs: int, outputs: int) -> Design:
         with torch.device("meta"):
             net = networks.RMLP(text)
     except ValueError:
-        raise DemoError(
+        raise CommandError(
             f"Cannot read --model {text!r}. Give an RMLP such as {default}, or a state-space "
             "model as STATES or STATES,HIDDEN, such as 2,10."
         ) from None
     if (net.inputs, net.outputs) != (inputs, outputs):
-        raise DemoError(
+        raise CommandError(
             f"--model {text} must start with the number of inputs, {inputs}, and end with the "
             f"number of outputs, {outputs}, as {default} does."
         )
     if not net.states:
-        raise DemoError(f"--model {text} has no memory. Mark a layer with R, as in {default}.")
+        raise CommandError(f"--model {text} has no memory. Mark a layer with R, as in {default}.")
     return Design("RMLP", (text,))
 
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data import nonlinear_plant
+from ..sysid.arguments import CommandError
+from ..sysid.search.records import filled
 from ..sysid.simulation import simulate
-from .options import DemoError
 
 WINDOW = 50  # test samples that set the initial state, and are not scored
 PLANT_NOISE = 0.01
@@ -63,16 +64,16 @@ class Problem:
 
     def _check(self) -> None:
         if not self.y_scaling.scale.any():
-            raise DemoError("Every output is constant in --train. Choose a column that varies.")
+            raise CommandError("Every output is constant in --train. Choose a column that varies.")
         usable, scored = self.train.known.sum(0), self.test.known[WINDOW:].sum(0)
         for name, to_learn, to_score in zip(self.outputs, usable, scored, strict=True):
             if to_learn < WINDOW:
-                raise DemoError(
+                raise CommandError(
                     f"--train has {to_learn} rows with {name!r} and all the inputs. Give a record "
                     f"with at least {WINDOW}."
                 )
             if not to_score:
-                raise DemoError(
+                raise CommandError(
                     f"--test has no row with {name!r} and all the inputs after the first {WINDOW}, "
                     "which set the initial state. Give a longer record."
                 )
@@ -100,7 +101,10 @@ class Problem:
 
     def simulate(self, net: nn.Module, from_rest: bool = False) -> Tensor:
         """The free run of the test record, in the user's units."""
-        u, y = self.u_scaling.apply(_interpolated(self.test.u)), self.y_scaling.apply(self.test.y)
+        u, y = (
+            self.u_scaling.apply(torch.from_numpy(filled(self.test.u.numpy()))),
+            self.y_scaling.apply(self.test.y),
+        )
         simulated = simulate(net, u, None if from_rest else y[:WINDOW])
         return self.y_scaling.mean + self.y_scaling.scale * simulated
 
@@ -120,7 +124,7 @@ def simulated_plant() -> Problem:
 
 
 def measured_plant(options: argparse.Namespace) -> Problem:
-    from .records import RecordError, read_record  # it imports pandas
+    from ..sysid.reader import RecordError, read_record  # it imports pandas
 
     try:
         train, test = (
@@ -128,13 +132,5 @@ def measured_plant(options: argparse.Namespace) -> Problem:
             for path in (options.train, options.test)
         )
     except RecordError as error:
-        raise DemoError(str(error)) from None
+        raise CommandError(str(error)) from None
     return Problem(options.inputs, options.outputs, train, test)
-
-
-def _interpolated(columns: Tensor) -> Tensor:
-    time, filled = np.arange(len(columns)), columns.numpy().copy()
-    for column in filled.T:
-        gap = np.isnan(column)
-        column[gap] = np.interp(time[gap], time[~gap], column[~gap])
-    return torch.from_numpy(filled)

@@ -13,7 +13,7 @@ from torch import nn
 
 from ..optim import MultistreamEKF
 from ..training import History, fit
-from .options import DemoError
+from .options import CommandError
 from .problem import Problem
 
 _SNAPSHOTS = 12
@@ -54,7 +54,7 @@ def train_filter(net: nn.Module, problem: Problem, steps: int) -> tuple[Run, His
         with torch.random.fork_rng([]):
             fit(MultistreamEKF(copy.deepcopy(net)), u, y, weight=weight, steps=1, progress=False)
     except MemoryError as error:
-        raise DemoError(f"Choose a smaller --model. {error}") from None
+        raise CommandError(f"Choose a smaller --model. {error}") from None
     run = Run("EKF", net)
     gc.collect()  # compiling leaves much garbage, and no run should be charged for it
     history = fit(

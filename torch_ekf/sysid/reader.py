@@ -6,7 +6,9 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,11 +37,21 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+_QUANTITY = re.compile(r"(?!1 ?/|10\^)[+-]?[.,]?\d")  # starts as a number does, unlike 1/s
+_RECORD_NAMES = frozenset({"record", "experiment", "run", "trial"})
 _PLAIN_FORM = "Save the file with commas between cells, decimal points and no thousands marks."
 
 
 class RecordError(ValueError):
     """A file cannot be read as a record. The message gives the cause and the cure."""
+
+
+class Experiment(NamedTuple):
+    """The tables' index counts the file's rows of data."""
+
+    label: str
+    u: pd.DataFrame
+    y: pd.DataFrame
 
 
 class _Header(NamedTuple):
@@ -63,10 +75,10 @@ def read_record(
     r"""Read the named columns of a CSV file, one row for each time step.
 
     The encoding, the separator and the decimal mark are found from the file. The header is the
-    first line with all the names, whatever their letter case and spacing. Lines above it, other
-    columns, `#` comments and rows with no content at all are ignored. An empty cell, or one such as
-    `NA`, is NaN. What could be read in two ways is refused. Time and memory are linear in the size
-    of the file.
+    first line with all the names, whatever their letter case and spacing. Lines above it, a row of
+    units below it, other columns, `#` comments and rows with no content at all are ignored. An
+    empty cell, or one such as `NA`, is NaN. What could be read in two ways is refused. Time and
+    memory are linear in the size of the file.
 
     Args:
         path: The file.
@@ -88,31 +100,90 @@ def read_record(
         >>> u.tolist(), y.tolist()
         ([[0.5], [1.5]], [[2.0], [nan]])
     """
+    (whole,) = read_experiments(path, inputs, outputs)
+    return whole.u.to_numpy(copy=True), whole.y.to_numpy(copy=True)
+
+
+def read_experiments(
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    record: str | None = None,
+    optional: Collection[str] = (),
+) -> list[Experiment]:
+    """As `read_record`, with a new experiment wherever the column `record` changes.
+
+    If it changes on most rows, the experiments are interleaved, and each label is one. A column in
+    `optional` may be empty or absent.
+    """
     if isinstance(inputs, str) or isinstance(outputs, str):
         raise RecordError("Give the column names as lists, such as inputs=['u'], outputs=['y'].")
-    wanted = [*inputs, *outputs]
+    numeric = [*inputs, *outputs]
+    wanted = numeric if record is None else [*numeric, record]
     if not outputs or not all(map(_fold, wanted)):
         raise RecordError("Name at least one output column, and leave no name empty.")
     try:
         lines = re.split(r"\r*\n|\r", _decode(Path(path).read_bytes()))
-        header = _find_header(lines, wanted)
-        columns = [_find_column(header, name) for name in wanted]
-        if len(set(columns)) < len(columns):
+        header = _find_header(lines, wanted, optional)
+        found = [(name, i) for name in wanted if (i := _find_column(header, name)) is not None]
+        columns = dict(found)
+        if len(set(columns.values())) < len(found):
             raise RecordError(f"a column is asked for twice in {wanted}. Name each one once.")
+        read = {name: column for name, column in found if name != record}
+        rows = _read_rows(lines, header, [*read.values()])
         cells = [
             _Cell(line, header.names[column], row[column])
-            for line, row in _read_rows(lines, header).items()
-            for column in columns
+            for line, row in rows.items()
+            for column in read.values()
         ]
-        table = _to_numbers(cells, header.separator).reshape(-1, len(wanted))
-        for name, empty in zip(wanted, np.isnan(table).all(0), strict=True):
-            if empty:
+        values = _to_numbers(cells, header.separator).reshape(len(rows), -1)
+        table = pd.DataFrame(values, columns=[*read]).reindex(columns=numeric)
+        for name in numeric:
+            if name not in optional and table[name].isna().all():
                 raise RecordError(f"column {name!r} has no numbers. Fill it, or choose another.")
+        groups = _groups(rows, header, None if record is None else columns.get(record))
     except OSError as error:
         raise RecordError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
     except RecordError as error:
         raise RecordError(f"{path}: {error}") from None
-    return table[:, : len(inputs)].copy(), table[:, len(inputs) :].copy()
+    if record is None and any(_fold(name) in _RECORD_NAMES for name in header.names):
+        _warn_if_several(path, rows, header, [*read.values()])
+    u, y = table[[*inputs]], table[[*outputs]]
+    return [Experiment(label, u.iloc[part], y.iloc[part]) for label, part in groups]
+
+
+def _groups(
+    rows: dict[int, list[str]], header: _Header, column: int | None
+) -> list[tuple[str, list[int]]]:
+    """The label and the row numbers of each experiment."""
+    if column is None:
+        return [("", [*range(len(rows))])]
+    for line, row in rows.items():
+        if not row[column]:
+            cell = _Cell(line, header.names[column], "")
+            raise RecordError(f"{cell}. Give every row the label of its experiment.")
+    labels = [row[column] for row in rows.values()]
+    runs = [(label, [*run]) for label, run in groupby(range(len(labels)), labels.__getitem__)]
+    if 2 * len(runs) <= len(labels):
+        return runs
+    merged: dict[str, list[int]] = {}
+    for label, run in runs:
+        merged.setdefault(label, []).extend(run)
+    return [*merged.items()]
+
+
+def _warn_if_several(
+    path: str | os.PathLike[str], rows: dict[int, list[str]], header: _Header, read: list[int]
+) -> None:
+    for column, name in enumerate(header.names):
+        count = len({row[column] for row in rows.values()})
+        if _fold(name) in _RECORD_NAMES and column not in read and 1 < count <= len(rows) / 2:
+            warnings.warn(
+                f"{path} is read as one experiment, though its column {name!r} has {count} values. "
+                f"If they are several, use torch-ekf with --record {name}.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
 
 def _decode(raw: bytes) -> str:
@@ -145,7 +216,7 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFKC", _tidy(name)).casefold().replace(" ", "").lstrip("#")
 
 
-def _find_header(lines: list[str], wanted: list[str]) -> _Header:
+def _find_header(lines: list[str], wanted: list[str], optional: Collection[str]) -> _Header:
     declared = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
     candidates = [
         _Header(number, separator, _split(line, separator))
@@ -167,9 +238,9 @@ def _find_header(lines: list[str], wanted: list[str]) -> _Header:
         return missing, -sum(name[:1].isalpha() for name in header.names) if blind else 0
 
     best = min(candidates, key=rank)
-    if absent(best):
+    if missing := [name for name in absent(best) if name not in optional]:
         raise RecordError(
-            f"no column is named {' or '.join(map(repr, absent(best)))}. The nearest thing to a "
+            f"no column is named {' or '.join(map(repr, missing))}. The nearest thing to a "
             f"header in the first {_HEADER_LINES} lines is line {best.line}: {best.names[:30]}. "
             "Use those names, or add a header."
         )
@@ -186,7 +257,7 @@ def _split(line: str, separator: str) -> list[str]:
     return names
 
 
-def _find_column(header: _Header, name: str) -> int:
+def _find_column(header: _Header, name: str) -> int | None:
     # An exact match wins, so that t and T can be different columns.
     exact = [i for i, other in enumerate(header.names) if other == name]
     found = exact or [i for i, other in enumerate(header.names) if _fold(other) == _fold(name)]
@@ -194,10 +265,10 @@ def _find_column(header: _Header, name: str) -> int:
         raise RecordError(
             f"line {header.line} has {len(found)} columns named {name!r}. Rename all but one."
         )
-    return found[0]
+    return found[0] if found else None
 
 
-def _read_rows(lines: list[str], header: _Header) -> dict[int, list[str]]:
+def _read_rows(lines: list[str], header: _Header, numeric: list[int]) -> dict[int, list[str]]:
     """The rows of data by line number, each known to line up with the header."""
     body = lines[header.line :]
     if header.separator == " ":
@@ -227,10 +298,18 @@ def _read_rows(lines: list[str], header: _Header) -> dict[int, list[str]]:
         if any(row) and not _is_comment(row, header):
             rows[line] = row
         line += 1 + "".join(raw).count("\n")
+    if rows and _is_units(rows[first := min(rows)], numeric):
+        del rows[first]
     if not rows:
         raise RecordError(f"there is no data below the header on line {header.line}. Add rows.")
     _check_rows(rows, header)
     return rows
+
+
+def _is_units(row: list[str], numeric: list[int]) -> bool:
+    """Text and no number, in the columns that should have numbers."""
+    cells = [row[column] for column in numeric if column < len(row)]
+    return not any(map(_QUANTITY.match, cells)) and not _MISSING.issuperset(map(str.lower, cells))
 
 
 def _is_comment(row: list[str], header: _Header) -> bool:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy import nan
 
-from torch_ekf.demo.records import RecordError, read_record
+from torch_ekf.sysid.reader import RecordError, read_experiments, read_record
 
 PLAIN = "u,y,note\n0.5,1234.5,café\n-1.25,,ok\n2,3e-05,\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
@@ -22,6 +22,8 @@ SAME_RECORD = {
     "cp1252": PLAIN.encode("cp1252"),
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
+    "units": PLAIN.replace("note\n", "note\n[m³/h],1/s,\n"),
+    "some units": GERMAN.replace("note\n", "note\n;°C\n"),
     "no last newline": PLAIN.rstrip(),
     "title": 'Input u and output y of the 3" valve, day 2\n\n' + PLAIN,
     "header case and spaces": PLAIN.replace("u,y", " U , Y\u00a0"),
@@ -50,7 +52,9 @@ REFUSED = {
     "shift into an empty column": ("u,y,note\n1,2,\n0,5,2,\n", "line 3 has 4 cells where 3"),
     "short row": ("t,u,y\n0,1,2\n1,2\n", "line 3 has 2 cells where 3"),
     "open quote": ('u,y,note\n1,2,"a\n3,4,b\n', "quotation mark"),
-    "units": ("u,y\nV,mm\n1,2\n", "line 2, column 'u' holds 'V'"),
+    "units further down": ("u,y\n1,2\nV,mm\n", "line 3, column 'u' holds 'V'"),
+    "text beside a number": ("u,y\nV,3\n1,2\n", "line 2, column 'u' holds 'V'"),
+    "numbers with units": ("u,y\n1 V,3 mm\n1,2\n", "line 2, column 'u' holds '1 V'"),
     "after a long cell": ('Title\nu,y,n\n1,2,"a\nb"\n\n3,?,c\n', "line 6, column 'y'"),
     "date": ("u;y\n1,5;01.02.2024\n", "not a number"),
     "python literal": ("u,y\n1_0,2\n", "not a number"),
@@ -120,3 +124,21 @@ def test_bad_arguments_are_refused(read, tmp_path):
         read(PLAIN, ["Y"], ["y"])
     with pytest.raises(RecordError, match="Cannot open .*absent.csv"):
         read_record(tmp_path / "absent.csv", ["u"], ["y"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [("aabbaa", [[0, 1], [2, 3], [4, 5]]), ("ababab", [[0, 2, 4], [1, 3, 5]])],
+    ids=["in blocks", "interleaved"],
+)
+def test_a_column_tells_experiments_apart(tmp_path, labels, expected):
+    path = tmp_path / "rig.csv"
+    path.write_text("Run,u,y\n" + "".join(f"{label},{i},0\n" for i, label in enumerate(labels)))
+    assert [
+        part.u["u"].tolist() for part in read_experiments(path, ["u"], ["y"], "run")
+    ] == expected
+    with pytest.warns(RuntimeWarning, match="--record Run"):
+        read_experiments(path, ["u"], ["y"])
+    path.write_text("run,u,y\na,1,2\n,3,4\n")
+    with pytest.raises(RecordError, match="line 3, column 'run'"):
+        read_experiments(path, ["u"], ["y"], "run")

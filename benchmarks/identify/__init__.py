@@ -1,0 +1,1 @@
+"""`identify` on every measured record, beside a validated ARX model."""

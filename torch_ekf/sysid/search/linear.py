@@ -1,0 +1,114 @@
+"""From a high-order linear model to a small one, and from that to a start for a nonlinear one."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from .model import Model, calibrated, stabilised
+from .records import Array, Record, sample
+
+_DENSE_STATES = 10  # above this, A is kept in blocks, so that its weights grow as the order does
+
+
+def _paths(model: Model, records: list[Record]) -> list[Array]:
+    return [model.trace(record.u, model.start_of(record))[1] for record in records]
+
+
+def reduced(model: Model, records: list[Record], states: int) -> Model:
+    """Balanced truncation, with the Gramian of the states that the real inputs reach.
+
+    The kept states are regressed on their own past, so what the others did is not simply lost.
+    """
+    records = sample(records, 8000, 2000)
+    runs = [model.trace(record.u, model.start_of(record)) for record in records]
+    path = np.concatenate([path for _, path in runs])
+    centre = path.mean(0)
+    variances, axes = np.linalg.eigh((path - centre).T @ (path - centre))
+    reached = axes * np.sqrt(np.maximum(variances, 0))
+    seen = model.observability(min(1024, max(record.length for record in records)))
+    seen = seen.reshape(-1, model.states)
+    basis = np.linalg.svd(seen @ reached, full_matrices=False)[0][:, :states].T @ seen
+    basis /= ((path - centre) @ basis.T).std(0)[:, None] + 1e-150
+    before, after, starts = [], [], []
+    for record, (y, path) in zip(records, runs, strict=True):
+        x = (path - centre) @ basis.T
+        before.append(np.column_stack([x, record.u, np.ones(len(x))])[:-1])
+        after.append(np.column_stack([x[1:], y[:-1]]))
+        starts.append(x[0])
+    output = np.linalg.lstsq(np.concatenate(before), np.concatenate(after), rcond=1e-9)[0].T
+    small = calibrated(stabilised(Model.of(output, len(basis))), records, starts)
+    return _modal(small, records) if small.states > _DENSE_STATES else small
+
+
+def _modal(model: Model, records: list[Record]) -> Model:
+    """The same model with A in 2 x 2 blocks, the rest of which is fixed at zero."""
+    n = model.states
+    poles, modes = np.linalg.eig(model.A)
+    pairs = [
+        part
+        for i in np.flatnonzero(poles.imag > 0)
+        for part in (modes[:, i].real, modes[:, i].imag)
+    ]
+    T = np.column_stack([*pairs, *modes[:, poles.imag == 0].real.T])
+    if np.linalg.cond(T / np.linalg.norm(T, axis=0)) > 1e9:
+        return model
+    paths = _paths(model, records)
+    T *= np.linalg.solve(T, np.concatenate(paths).T).std(1) + 1e-9
+    output = model.output.copy()
+    output[:, :n] = output[:, :n] @ T
+    output[:n] = np.linalg.solve(T, output[:n])
+    free = model.free.copy()
+    free[:n, :n] = np.arange(n)[:, None] // 2 == np.arange(n) // 2
+    starts = [np.linalg.solve(T, path[0]) for path in paths]
+    return calibrated(replace(model, output=output * free, free=free), records, starts)
+
+
+def grown(
+    model: Model,
+    records: list[Record],
+    states: int,
+    units: int,
+    unit: str,
+    draws: np.random.Generator,
+) -> Model:
+    """The same outputs, from a model with so many more states and units, as yet unread."""
+    records = sample(records, 4000, 1000)
+    n, paths = model.states, _paths(model, records)
+    path = np.concatenate(paths)
+    pace = np.median(np.diff(path, axis=0).std(0) / (path.std(0) + 1e-9)).clip(0.01, 0.7)
+    places = [n] * states
+    output = np.insert(np.insert(model.output, places, 0, 0), places, 0, 1)
+    free = np.insert(np.insert(model.free, places, True, 0), places, True, 1)
+    read = np.insert(model.free[:, : model.direct].any(0), places, True)
+    free[:, : len(read)] &= read
+    for i in range(n, n + states):  # a lag of a random mix of the others
+        rate = pace * draws.uniform(0.3, 1)
+        output[i, :n] = 1.5 * rate * draws.normal(size=n) / (np.sqrt(n) * path.std(0) + 1e-9)
+        output[i, :n] *= read[:n]
+        output[i, i] = 1 - rate
+    prior = model.prior._replace(
+        mean=np.append(model.prior.mean, np.zeros(states)),
+        root=linalg.block_diag(model.prior.root, np.eye(states)),
+    )
+    model = Model(np.insert(model.hidden, places, 0, 1), output, unit, model.reach, free, prior)
+    starts = [np.append(path[0], np.zeros(states)) for path in paths]
+    runs = [model.trace(record.u, x) for record, x in zip(records, starts, strict=True)]
+    z = np.concatenate([np.column_stack([x, r.u]) for r, (_, x) in zip(records, runs, strict=True)])
+    hidden = draws.normal(size=(units, z.shape[1])) / np.where(z.std(0) > 1e-9, z.std(0), np.inf)
+    # What an output shows is the likeliest cause of a nonlinearity, and then an input.
+    readings = model.output[model.states :, : z.shape[1]]
+    likely = np.vstack([readings, np.eye(z.shape[1])[model.states :]])[: units // 3]
+    hidden[: len(likely)] = likely + 0.02 * hidden[: len(likely)]
+    hidden *= read[:-1]
+    drive = z @ hidden.T
+    gain = (0.4 if unit == "cubic" else 1.0) / (drive.std(0) + 1e-9)
+    bias = draws.uniform(-1, 1, units) * (0.3 if unit == "cubic" else 1.0) - gain * drive.mean(0)
+    model = replace(
+        model,
+        hidden=np.vstack([model.hidden, np.column_stack([gain[:, None] * hidden, bias])]),
+        output=np.column_stack([output, np.zeros((len(output), units))]),
+        free=np.column_stack([free, np.ones((len(output), units), bool)]),
+        reach=np.append(model.reach, np.ones(units)),
+    )
+    return calibrated(model, records, starts)

@@ -1,0 +1,229 @@
+"""The one form that every built-in candidate takes, and how its state is found."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..members import UNITS
+from . import kernels
+from .records import Array, Record, is_driven
+
+_WINDOW, _ROUNDS, _HALVINGS = 50, 8, 6
+_LEAST_NOISE = 1e-7
+
+
+class Prior(NamedTuple):
+    """What is known when a record starts: the state is `mean + root @ N(0, I)`.
+
+    The free run's error is taken as AR(1), with a deviation `noise` and a pole `carry` for each
+    output. A `memory` above 0 lets only the last so many targets set the state.
+    """
+
+    mean: Array
+    root: Array
+    noise: Array
+    carry: Array
+    memory: int = 0
+
+
+@dataclass(frozen=True)
+class Model:
+    """`[next x, y] = output @ [z, unit(hidden @ z)]` for `z = [x, u, 1]`; see `members.Network`.
+
+    `free` marks the entries of `output` that training may move. The units never read a state whose
+    column is all fixed: that is how an integrator stays exact.
+    """
+
+    hidden: Array
+    output: Array
+    unit: str
+    reach: Array
+    free: NDArray[np.bool_]
+    prior: Prior
+
+    def __post_init__(self) -> None:
+        for name in "hidden", "output":  # another layout would compile the kernels again
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
+    @classmethod
+    def of(
+        cls, output: Array, states: int, hidden: Array | None = None, unit: str = "tanh"
+    ) -> "Model":
+        hidden = np.zeros((0, output.shape[1])) if hidden is None else hidden
+        outputs = len(output) - states
+        prior = Prior(
+            np.zeros(states), 3 * np.eye(states), np.full(outputs, 0.03), np.zeros(outputs)
+        )
+        return cls(
+            hidden, output, unit, np.full(len(hidden), 1e3), np.ones(output.shape, bool), prior
+        )
+
+    @property
+    def states(self) -> int:
+        return len(self.prior.mean)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.output) - self.states
+
+    @property
+    def direct(self) -> int:
+        """The width of z."""
+        return self.hidden.shape[1]
+
+    @property
+    def trained(self) -> NDArray[np.bool_]:
+        """Which entries of `hidden`, then of `output`, are weights."""
+        read = self.free[:, : self.direct].any(0)
+        return np.concatenate([np.tile(read, len(self.hidden)), self.free.ravel()])
+
+    @property
+    def size(self) -> int:
+        return int(self.trained.sum())
+
+    @property
+    def A(self) -> Array:
+        return self.output[: self.states, : self.states]
+
+    def _arguments(self) -> tuple[kernels.Form, kernels.Room]:
+        room = np.ones(self.output.shape[1]), np.empty(len(self.hidden)), np.empty(len(self.output))
+        return (self.hidden, self.output, UNITS.index(self.unit), self.reach), room
+
+    def differentiate(
+        self, columns: NDArray[np.int64], u: Array, path: Array, D: Array, J: Array
+    ) -> None:
+        """See `kernels.sensitivities`."""
+        room = (np.empty((len(self.output), width)) for width in D.shape)
+        kernels.sensitivities(
+            *self._arguments(), columns, np.ascontiguousarray(u), path, D, J, *room
+        )
+
+    def run(self, u: Array, x: Array, path: Array | None = None) -> Array:
+        """The outputs from the state `x`. The states go to `path`."""
+        y = np.empty((len(u), self.outputs))
+        path = np.empty((0, self.states)) if path is None else path
+        kernels.run(*self._arguments(), np.ascontiguousarray(u), x.copy(), y, path)
+        return y
+
+    def trace(self, u: Array, x: Array) -> tuple[Array, Array]:
+        """The outputs and the states."""
+        path = np.empty((len(u), self.states))
+        return self.run(u, x, path), path
+
+    def simulate(self, u: Array, first: Array) -> Array:
+        """The free run from the state that explains the `first` targets; with none, from zero."""
+        if not np.isfinite(first).any():
+            return self.run(u, np.zeros(self.states))
+        late = max(0, len(first) - self.prior.memory) if self.prior.memory else 0
+        y = self.run(u[late:], self.estimate(u[late:], first[late:]))
+        return np.concatenate([np.nan_to_num(first[:late]), y]) if late else y
+
+    def start_of(self, record: Record) -> Array:
+        window = self.prior.memory or max(_WINDOW, 4 * self.states // self.outputs)
+        return self.estimate(record.u, record.y[:window])
+
+    def estimate(self, u: Array, first: Array) -> Array:
+        """The most likely state at the first sample, by Gauss-Newton."""
+        guess = np.zeros(self.states)
+        if len(self.hidden) and len(first) > 4 * self.states:  # a long run has false minima
+            short = max(2 * self.states, min(len(first) // 4, 20))
+            guess = self._descend(u[:short], first[:short], guess)
+        return self.prior.mean + self.prior.root @ self._descend(u[: len(first)], first, guess)
+
+    def _descend(self, u: Array, y: Array, guess: Array) -> Array:
+        known, prior = np.isfinite(y), self.prior
+        follows = np.concatenate([np.zeros_like(known[:1]), known[:-1]])
+        carry = np.where(follows, prior.carry, 0.0)[..., None]
+        weight = known[..., None] / (prior.noise[:, None] * np.sqrt(1 - carry**2))
+
+        def whitened(rows: Array) -> Array:
+            return (weight * (rows - carry * np.roll(rows, 1, 0))).reshape(y.size, -1)
+
+        def tried(guess: Array) -> tuple[float, Array, Array]:
+            simulated, path = self.trace(u, prior.mean + prior.root @ guess)
+            error = whitened(np.where(known, y - simulated, 0.0)[..., None])[:, 0]
+            return float(error @ error + guess @ guess), error, path
+
+        cost, error, path = tried(guess)
+        for _ in range(_ROUNDS if len(self.hidden) else 1):
+            H = whitened(self._slope(u, path))
+            curvature = H.T @ H
+            if not np.isfinite(curvature).all() or not np.isfinite(cost):
+                break
+            curvature[np.diag_indices(self.states)] += 1 + 1e-14 * curvature.trace()
+            move, before = np.linalg.solve(curvature, H.T @ error - guess), cost
+            for _ in range(_HALVINGS):
+                if (trial := tried(guess + move))[0] < cost:
+                    guess, (cost, error, path) = guess + move, trial
+                    break
+                move = move / 2
+            if cost > 0.99 * before:
+                break
+        return guess
+
+    def _slope(self, u: Array, path: Array) -> Array:
+        """dy/d(guess), shaped (time, outputs, states)."""
+        if not len(self.hidden):
+            return self.observability(len(u)) @ self.prior.root
+        J = np.empty((len(u), self.outputs, self.states))
+        fixed, D = np.full(self.hidden.size + self.output.size, -1), self.prior.root.copy()
+        self.differentiate(fixed, u, path, D, J)
+        return J
+
+    def observability(self, length: int) -> Array:
+        """C, CA, CA², ... of the linear part, shaped (length, outputs, states)."""
+        rows, power = self.output[self.states :, : self.states], self.A
+        while len(rows) < length * self.outputs:
+            rows, power = np.concatenate([rows, rows @ power]), power @ power
+        return rows[: length * self.outputs].reshape(length, self.outputs, self.states)
+
+
+def calibrated(model: Model, records: list[Record], starts: list[Array] | None = None) -> Model:
+    """The model with the prior, and the reach of its units, that its runs on these records show."""
+    starts = [model.start_of(record) for record in records] if starts is None else starts
+    runs = [model.trace(record.u, x) for record, x in zip(records, starts, strict=True)]
+    path = np.concatenate([path for _, path in runs])
+    error = np.concatenate([r.y - y for r, (y, _) in zip(records, runs, strict=True)])
+    if not np.isfinite(path).all():
+        return model
+    mean = path.mean(0)
+    covariance = (path - mean).T @ (path - mean) / len(path)
+    floor = 1e-6 * covariance.diagonal() + 1e-12 * (1 + covariance.trace())
+    root = 2 * np.linalg.cholesky(covariance + np.diag(floor + (not is_driven(records))))
+    inside = np.ones(len(error) - 1, bool)
+    inside[np.cumsum([record.length for record in records])[:-1] - 1] = False
+    variance = mean_square(error) + _LEAST_NOISE**2
+    change = mean_square(np.diff(error, axis=0)[inside]) + _LEAST_NOISE**2
+    carry = np.clip(1 - change / (2 * variance), 0, 1 - 1e-9)
+    prior = Prior(mean, root, 2 * np.sqrt(variance), carry)
+    u = np.concatenate([record.u for record in records])
+    drive = np.column_stack([path, u, np.ones(len(u))]) @ model.hidden.T
+    return replace(model, prior=prior, reach=2 * np.abs(drive).max(0))
+
+
+def afresh(model: Model, records: list[Record], starts: list[Array]) -> Model:
+    """Calibrated from poor starts, whose lasting error must not be taken for the model's own."""
+    prior = calibrated(model, records, starts).prior
+    white = prior._replace(noise=prior.noise * np.sqrt(1 - prior.carry), carry=0 * prior.carry)
+    return calibrated(replace(model, prior=white), records)
+
+
+def mean_square(error: Array) -> Array:
+    """Of each column, gaps left out."""
+    known = ~np.isnan(error)
+    return np.square(np.where(known, error, 0.0)).sum(0) / np.maximum(known.sum(0), 1)
+
+
+def stabilised(model: Model) -> Model:
+    """A linear model whose poles outside the unit circle are mirrored to the inside."""
+    if len(model.hidden) or np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-9:
+        return model
+    poles, modes = np.linalg.eig(model.A)
+    shift = poles / np.maximum(np.abs(poles), 1) ** 2 - poles
+    A = model.A + ((modes * shift) @ np.linalg.pinv(modes)).real
+    A /= max(1.0, np.abs(np.linalg.eigvals(A)).max())  # repeated poles make the mirror inexact
+    output = model.output.copy()
+    output[: model.states, : model.states] = A
+    return replace(model, output=output)

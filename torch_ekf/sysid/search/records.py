@@ -1,0 +1,129 @@
+"""Standardised records, and how they are cut into stretches to train on and to judge by."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Item = TypeVar("Item")
+
+FOLDS = 4
+HORIZON = 50  # of a forecast, when there is no input to keep a free run in step
+_MOST_STRETCHES = 48
+
+
+class Record(NamedTuple):
+    """`(time, inputs)` without gaps, and `(time, outputs)` in which a gap is NaN."""
+
+    u: Array
+    y: Array
+
+    @property
+    def length(self) -> int:
+        return len(self.y)
+
+    def cut(self, start: int, stop: int | None = None) -> "Record":
+        return Record(self.u[start:stop], self.y[start:stop])
+
+
+class Fold(NamedTuple):
+    """The first `window` targets of each held stretch set the state, and are not scored."""
+
+    train: list[Record]
+    held: list[Record]
+    window: int
+
+    def targets(self) -> Array:
+        return np.concatenate([record.y[self.window :] for record in self.held])
+
+
+def total(records: Sequence[Record]) -> int:
+    return sum(record.length for record in records)
+
+
+def is_driven(records: Sequence[Record]) -> bool:
+    return any(record.u.any() for record in records)
+
+
+def filled(columns: Array) -> Array:
+    """Gaps bridged by straight lines. A column with no number at all is 0."""
+    time, result = np.arange(len(columns)), columns.copy()
+    for column in result.T:
+        gap = np.isnan(column)
+        if gap.any():
+            column[gap] = 0 if gap.all() else np.interp(time[gap], time[~gap], column[~gap])
+    return result
+
+
+def evenly(items: Sequence[Item], count: int) -> list[Item]:
+    if len(items) <= count:
+        return list(items)
+    return [items[int((i + 0.5) * len(items) / count)] for i in range(count)]
+
+
+def _bounds(length: int, piece: float) -> list[tuple[int, int]]:
+    edges = np.linspace(0, length, max(1, round(length / piece)) + 1).astype(int).tolist()
+    return list(pairwise(edges))
+
+
+def pieces(records: Sequence[Record], length: int) -> list[Record]:
+    """Stretches of about that length, but for those with nothing measured."""
+    cut = [record.cut(*ends) for record in records for ends in _bounds(record.length, length)]
+    return [record for record in cut if np.isfinite(record.y).any()]
+
+
+def sample(records: Sequence[Record], samples: int, least: int = 500) -> list[Record]:
+    """About so many samples from all over the records, in stretches of at least `least`."""
+    if not is_driven(records):
+        return evenly(pieces(records, 2 * HORIZON), _MOST_STRETCHES)
+    if total(records) > samples:
+        records = pieces(records, min(samples, max(least, samples // 24)))
+    count = max(1, round(samples * len(records) / total(records)))
+    return evenly(records, min(count, 4 * _MOST_STRETCHES))
+
+
+def split(records: Sequence[Record], folds: int, scored: int) -> list[Fold]:
+    """Each fold holds out a quarter of the data in stretches, and scores about `scored` of it."""
+    size = total(records)
+    block = size / (FOLDS * (1 if size < 2000 else 2 if size < 8000 else 4))
+    blocks = [(i, *ends) for i, r in enumerate(records) for ends in _bounds(r.length, block)]
+    typical = int(
+        np.median([stop - start for _, start, stop in blocks for _ in range(start, stop, 8)])
+    )
+    window = min(max(20, min(typical // 8, 200)), typical // 2)
+    if not is_driven(records):
+        window = min(HORIZON, typical // 2)
+    result = []
+    for fold in range(FOLDS):
+        train: list[tuple[int, int, int]] = []
+        held = []
+        for place, (i, start, stop) in enumerate(blocks):
+            # The shift keeps like experiments from all losing the same part.
+            if (place + place // FOLDS + 1) % FOLDS == fold:
+                held.append(records[i].cut(max(0, start - window), stop))
+            elif train and train[-1][::2] == (i, start):
+                train[-1] = i, train[-1][1], stop
+            else:
+                train.append((i, start, stop))
+        kept = pieces([records[i].cut(start, stop) for i, start, stop in train], size)
+        held = _scorable(held, window, scored, is_driven(records))
+        if kept and held:
+            result.append(Fold(kept, held, window))
+    return result[:folds]
+
+
+def _scorable(held: list[Record], window: int, scored: int, driven: bool) -> list[Record]:
+    if not driven:
+        held = [
+            record.cut(start, start + window + HORIZON)
+            for record in held
+            for start in range(0, record.length - window, HORIZON // 2)
+        ]
+    held = [record for record in held if np.isfinite(record.y[window:]).any()]
+    held = evenly(held, _MOST_STRETCHES if driven else 12)
+    if total(held) > 2 * scored:  # in parts, so that a very long record is still judged all over
+        held = evenly(pieces(held, scored // 4), 8)
+    return [record for record in held if record.length > window]

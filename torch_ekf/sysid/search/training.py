@@ -1,0 +1,192 @@
+"""The ways in which a candidate is made and improved. Each is a job for any worker."""
+
+import copy
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import nn
+
+from ...nn import RMLP, StateSpace
+from ...optim import MultistreamEKF
+from ...training import fit
+from ..members import Factory, Own
+from .finish import Manner, finished
+from .linear import grown
+from .model import Model, calibrated
+from .records import HORIZON, Record, is_driven, sample, total
+from .views import View
+
+Trained = Model | Own
+Stage = tuple[Trained, Manner]  # and how to go on with it
+
+_SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold one
+_ONE_JOB = threading.RLock()  # the seed, the thread counts and the warning filters are global
+_POOLS = ThreadpoolController()
+
+
+@contextmanager
+def isolated(seed: int) -> Iterator[None]:
+    """The same arithmetic in any process or thread, which is left as it was.
+
+    Warnings are dropped: a candidate that goes wrong is judged by its free run.
+    """
+    with (
+        _ONE_JOB,
+        torch.device("cpu"),
+        torch.random.fork_rng([]),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        warnings.catch_warnings(),
+        np.errstate(all="ignore"),
+    ):
+        threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+        warnings.simplefilter("ignore")
+        torch.default_generator.manual_seed(seed)
+        try:
+            torch.set_num_threads(1)
+            torch.set_default_dtype(torch.float64)
+            with _POOLS.limit(limits=1, user_api="blas"):
+                yield
+        finally:
+            torch.set_num_threads(threads)
+            torch.set_default_dtype(dtype)
+
+
+class Recipe(NamedTuple):
+    """How to make a candidate.
+
+    `kind` is "StateSpace" or "RMLP", which the filter trains from their own start in some `view`;
+    "linear start", a StateSpace that it trains from the linear model; or a unit, of which some are
+    added to the linear model and trained by the finish alone.
+    """
+
+    kind: str
+    states: int
+    units: int
+    view: View
+
+    def __str__(self) -> str:
+        names = {"linear start": "StateSpace from the linear model", "cubic": "polynomial"}
+        notes = [
+            names.get(self.kind, self.kind if self.kind[0].isupper() else f"linear + {self.kind}")
+        ]
+        notes += ["integrating"] * self.view.integrates
+        notes += [f"learned at 1/{self.view.stride} of the rate"] * (self.view.stride > 1)
+        return ", ".join(notes)
+
+    @property
+    def least(self) -> int:
+        """The shortest stretch worth fitting."""
+        return max(500, 100 * self.view.stride, 5000 * self.view.integrates)
+
+
+def started(
+    recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int
+) -> list[Stage]:
+    """The candidate as the filter leaves it, if it has a part, and after a short finish."""
+    draws = np.random.default_rng(seed)
+    m, p = records[0].u.shape[1], records[0].y.shape[1]
+    manners = [Manner(recipe.least, cautious=True)] * (total(records) < _SHORT) + [
+        Manner(recipe.least)
+    ]
+    extra = recipe.states - linear.states
+    if recipe.kind in ("tanh", "ramp", "cubic"):
+        model = grown(linear, records, extra, recipe.units, recipe.kind, draws)
+        return [(finished(model, records, 1.4 * seconds, 20, way), way) for way in manners]
+    seen = recipe.view.of(records)
+    if recipe.kind == "RMLP":
+        network = RMLP(f"{m}-{recipe.states}R-{p}")
+        model = _from_rmlp(filtered(network, seen, seconds), m)
+    else:
+        net = StateSpace(m, recipe.states, p, recipe.units)
+        from_linear = recipe.kind == "linear start"
+        if from_linear:
+            _write(net, grown(linear, records, extra, recipe.units, "tanh", draws))
+        model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
+    model = recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
+    done = [(finished(model, records, 0.4 * seconds, 8, way), way) for way in manners]
+    return [(model, Manner(recipe.least, cautious=True)), *done]
+
+
+def started_own(
+    factories: Sequence[Factory], place: int, records: list[Record], seconds: float
+) -> list[Stage]:
+    own = Own(factories, place, records[0].u.shape[1], records[0].y.shape[1])
+    filtered(own.module, records, seconds)
+    return [(own.eval(), Manner())]
+
+
+def improved(
+    model: Trained, records: list[Record], seconds: float, manner: Manner, widen: int, seed: int
+) -> list[Stage]:
+    """More of the finish, with `widen` more units; for the user's module, more of the filter."""
+    if isinstance(model, Own):
+        model = copy.deepcopy(model)
+        filtered(model.module, records, seconds, 1e-4)
+        return [(model.eval(), manner)]
+    if widen:
+        model = grown(model, records, 0, widen, model.unit, np.random.default_rng(seed))
+    return [(finished(model, records, seconds, 20, manner), manner)]
+
+
+def refitted(model: Trained, records: list[Record], seconds: float, manner: Manner) -> Trained:
+    """A model that was judged on a fold, moved gently to fit all the data."""
+    if isinstance(model, Own):
+        return improved(model, records, seconds, manner, 0, 0)[0][0]
+    return finished(model, records, seconds, 5, manner._replace(looseness=0.3))
+
+
+def filtered(
+    net: nn.Module, records: list[Record], seconds: float, p0: float | None = None
+) -> nn.Module:
+    """Train with the filter's defaults, for about that much work."""
+    weights, rows = sum(p.numel() for p in net.parameters()), 16 * records[0].y.shape[1]
+    microseconds = 25 + weights / 8 + rows * weights**2 / 12_000
+    steps = int(np.clip(1e6 * seconds / microseconds, 300, 1000 + 2 * total(records)))
+    longest = max(record.length for record in records)
+    fit(
+        MultistreamEKF(net) if p0 is None else MultistreamEKF(net, p0=p0),
+        [torch.from_numpy(record.u) for record in records],
+        [torch.from_numpy(record.y) for record in records],
+        steps=steps,
+        trajectory=None if is_driven(records) else min(longest, 2 * HORIZON),
+        progress=False,
+    )
+    return net
+
+
+def _with_bias(layer: nn.Module, place: int) -> np.ndarray:
+    weight, bias = (layer.get_parameter(name).detach().numpy() for name in ("weight", "bias"))
+    return np.insert(weight, place, bias, 1)
+
+
+def _from_state_space(net: nn.Module) -> Model:
+    hidden, output = net.get_submodule("hidden"), net.get_submodule("output")
+    direct = hidden.get_parameter("weight").shape[1]
+    assert isinstance(net, StateSpace)
+    return Model.of(_with_bias(output, direct), net.states, _with_bias(hidden, direct))
+
+
+@torch.no_grad()
+def _write(net: StateSpace, model: Model) -> None:
+    for layer, values in (net.hidden, model.hidden), (net.output, model.output):
+        layer.weight.copy_(torch.from_numpy(np.delete(values, model.direct - 1, 1)))
+        layer.bias.copy_(torch.from_numpy(values[:, model.direct - 1]))
+
+
+def _from_rmlp(net: nn.Module, m: int) -> Model:
+    """Its state is its units, and only the readout of `output` is trained."""
+    first, last = net.get_submodule("layers").children()
+    n = len(first.get_parameter("bias"))
+    hidden = _with_bias(first, m + n)
+    hidden = np.column_stack([hidden[:, m:-1], hidden[:, :m], hidden[:, -1]])
+    readout = np.vstack([np.eye(n, n + 1, 1), _with_bias(last, 0)])
+    model = Model.of(np.column_stack([np.zeros((len(readout), n + m)), readout]), n, hidden)
+    return replace(model, free=model.free & (np.arange(len(readout)) >= n)[:, None])
