@@ -1,5 +1,7 @@
 """R and Q as functions of what `filters.Kalman` has seen. Running means are explicit sums."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 
@@ -33,6 +35,90 @@ def error_scaled(scale, decay, horizon=None):
             ratio = 30 * np.sqrt(ratio) * max(1 - seen.k / horizon, 0) ** 8
         return scale * len(seen.error) * ratio
 
+    return law
+
+
+def recent_error():
+    """As `running_error`, but a batch fades the earlier ones at least as the weight seen^-8."""
+    squares, kept, totals = [], [], []
+
+    def law(seen):
+        squares.append(np.average(seen.error**2, 0, seen.weight))
+        totals.append(seen.weight.sum(0))
+        older = 1 - totals[-1] / np.sum(totals, 0)
+        kept.append(np.minimum(0.998 ** (seen.weight > 0).sum(0), older**8))
+        shares = [(1 - k) * np.prod(kept[i + 1 :], 0) for i, k in enumerate(kept)]
+        return sum(share * square for share, square in zip(shares, squares, strict=True))
+
+    return law
+
+
+def label_noise():
+    """The default R of the classification costs. `law.level` is R before any sample's damping."""
+    mean_miss = recent_error()
+
+    def law(seen):
+        odds = (seen.error**2).sum(1, keepdims=True)
+        weight = seen.weight.mean(1, keepdims=True)
+        miss = mean_miss(SimpleNamespace(error=np.sqrt(odds / (1 + odds)), weight=weight))
+        law.level = np.clip((miss / 0.13) ** 2, 0.03, 1)
+        reach = seen.error**2 * np.diag(seen.H @ seen.prior @ seen.H.T).reshape(seen.error.shape)
+        damped = reach.sum(1, keepdims=True) / 4
+        law.damped += (damped > law.level).sum()
+        return np.maximum(law.level, damped)
+
+    law.damped = 0
+    return law
+
+
+def _evidence(memory):
+    """The errors along what the earlier steps predict, in deviations and per sample."""
+    steps, ends = [], [0]
+
+    def law(seen, variance):
+        ages = ends[-1] - np.array(ends[1:])
+        trend = np.exp(-ages / memory) @ np.reshape(steps, (-1, len(seen.delta)))
+        steps.append(seen.delta)
+        ends.append(ends[-1] + len(seen.error))
+        if len(steps) == 1:
+            return 0.0
+        foreseen = (seen.H @ trend).reshape(seen.error.shape) * np.sqrt(seen.weight)
+        deviation = np.sqrt(len(seen.error) * (foreseen**2 / variance).sum())
+        return np.clip((seen.error * foreseen / variance).sum() / deviation, -10, 10)
+
+    return law
+
+
+def drift(start, horizon=None):
+    """The default Q of the squared cost, under the default R and with no row masked."""
+    evidence, recent, rows = _evidence(100), recent_error(), []
+
+    def law(seen):
+        samples, r = len(seen.error), recent(seen)
+        z, law.r = evidence(seen, law.r + 1e-9 * r), r
+        rate = 0.025 * max(1, np.sqrt(1e-4 / law.share))
+        law.share = np.clip(law.share * np.exp(rate * np.sqrt(samples) * z), 1e-7, 4)
+        law.alarm = np.clip(law.alarm + 0.4 * np.sqrt(samples) * (z - 0.5), 0, 10)
+        share = min(law.share * np.exp(law.alarm + 1.5 * max(z, 0)), 4)
+        rows.extend((seen.H**2).sum(1).reshape(seen.error.shape))
+        left = 1 - seen.k / horizon if horizon else 1
+        return samples * share / np.mean(rows / r) * left
+
+    law.share, law.alarm, law.r = start, 0.0, 0.0
+    return law
+
+
+def label_drift(noise):
+    """The default Q of the classification costs, beside the law `noise` from `label_noise`."""
+    evidence = _evidence(50)
+
+    def law(seen):
+        samples = len(seen.error)
+        growth = np.exp(0.05 * np.sqrt(samples) * (evidence(seen, noise.level) - 0.12))
+        law.q = np.clip(law.q * growth, 1e-8, 1e-3)
+        return samples * law.q
+
+    law.q = 1e-8
     return law
 
 

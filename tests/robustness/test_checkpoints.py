@@ -202,7 +202,7 @@ def _damaged(saved):
         return state
 
     part = next(iter(saved["covariance"]))
-    yield edited(["format_version"], 2), "Upgrade"
+    yield edited(["format_version"], saved["format_version"] + 1), "Upgrade"
     yield edited(["covariance", part], lambda P: P[:-1]), "damaged"
     yield edited(["covariance", part], lambda P: P * torch.nan), "not finite"
     yield edited(["settings", "forgetting"], 7.0), "forgetting"
@@ -300,3 +300,51 @@ def test_a_format_1_checkpoint_still_loads(case):
     write_checkpoints.go_on(case, opt, saved["batches"])
     # Other processors round differently.
     torch.testing.assert_close(weights(model), saved["weights"], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.parametrize("name", write_checkpoints.DEFAULTS)
+def test_a_format_1_checkpoint_resumes_under_the_defaults_of_its_day(name, backend):
+    saved = torch.load(write_checkpoints.FOLDER / f"format1-default-{name}.pt", weights_only=True)
+    case, model, opt = write_checkpoints.build_by_default(name, backend, seed=1)
+    model.load_state_dict(saved["model"])
+    opt.load_state_dict(saved["optimizer"])
+    _, _, again = write_checkpoints.build_by_default(name, backend, seed=1)
+    again.load_state_dict(opt.state_dict())
+    assert snapshot(model, again) == snapshot(model, opt)
+    write_checkpoints.go_on(case, opt, saved["batches"])
+    torch.testing.assert_close(weights(model), saved["weights"], atol=1e-5, rtol=0)
+
+
+@table.named("gekf")
+def test_only_a_default_schedule_gives_way_and_only_to_a_built_in_one(case):
+    class OwnR(ekf.RSchedule):
+        def __call__(self, step):
+            return 1.0
+
+    source = case.build(r=ekf.RobustR(ekf.AnnealedR(1, 0.1, 9)), q=ekf.MaxLikelihoodQ(1e-3, 2))
+    case.train(source[1], range(3))
+    model, opt = case.build(r=None, q=None)
+    before = snapshot(model, opt)
+    for options, message in ({"r": OwnR()}, "OwnR"), ({"r": ekf.RobustR(OwnR())}, "RobustR"):
+        with pytest.raises(ValueError, match=message):
+            opt.load_state_dict(case.build(q=ekf.DecayingQ(1e-3), **options)[1].state_dict())
+        assert snapshot(model, opt) == before
+    with pytest.raises(ValueError, match="RobustR"):
+        case.build(r=ekf.InnovationR(), q=None)[1].load_state_dict(source[1].state_dict())
+    model.load_state_dict(source[0].state_dict())
+    opt.load_state_dict(source[1].state_dict())
+    assert_go_on_alike(case, source, (model, opt))
+
+
+@table.named("gekf", "dekf-square-root", "low-rank", "rtrl-state")
+@pytest.mark.parametrize("steps", [0, 3])
+def test_the_defaults_resume_bit_for_bit(case, steps):
+    first, second = (case.build(p0=None, r=None, q=None) for _ in range(2))
+    case.train(first[1], range(steps))
+    second[0].load_state_dict(first[0].state_dict())
+    second[1].load_state_dict(through_a_file(first[1].state_dict()))
+    x, y = case.batch(9)
+    for _, opt in first, second:
+        case.update(opt, x, y + 20)
+    assert_go_on_alike(case, first, second)

@@ -49,7 +49,7 @@ def track(
     relative, known = 0.0, 0
     for o in range(outputs):
         power, mass, seen = memory[0, o], memory[1, o], memory[2, o]
-        mean, variance = memory[3, o], memory[4, o]
+        mean, variance, recent = memory[3, o], memory[4, o], memory[5, o]
         keep, total, squares, moment, spread = 1.0, 0.0, 0.0, 0.0, 0.0
         for b in range(samples):
             w = weight[b, o]
@@ -62,12 +62,15 @@ def track(
             power += (1 - keep) / mass * (squares / total - power)
             seen += total
             share = total / seen
+            kept = min(keep, (1 - share) ** 8)
+            recent = kept * recent + (1 - kept) * squares / total
             shift = share * (moment / total - mean)
             mean += shift
             for b in range(samples):
                 spread += weight[b, o] * (target[b, o] - mean) * (target[b, o] - mean)
             variance = (1 - share) * (variance + shift * shift) + spread / seen
         out[0, o], out[1, o], out[2, o], out[3, o], out[4, o] = power, mass, seen, mean, variance
+        out[5, o] = recent
         if seen > 0:
             known += 1
             relative += min(1.0, power / (variance if variance > 1e-12 * mean * mean else 1.0))

@@ -30,6 +30,15 @@ class Implicit:
         """Each row times its scale. A scale of 0 gives zeros, even from NaN."""
         raise NotImplementedError
 
+    def along(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """As the function `along`."""
+        products, squares = zip(*(along(part, direction) for part in self.pieces()), strict=True)
+        return torch.cat(products), torch.cat(squares)
+
+    def variances(self, P: Any) -> Tensor:
+        """The diagonal of H P Hᵀ."""
+        return torch.cat([P.variances(part, P.multiply(part)) for part in self.pieces()])
+
 
 class Rows(NamedTuple):
     """One row per element of the prediction, a sample's outputs side by side."""
@@ -65,6 +74,15 @@ def matrix(jacobian: Array) -> Tensor:
     if isinstance(jacobian, Implicit):
         return torch.cat(list(jacobian.pieces()))
     return as_tensor(jacobian)
+
+
+def along(H: Array, direction: Array) -> tuple[Array, Array]:
+    """Each row's product with `direction`, and with itself."""
+    if isinstance(H, Implicit):
+        return H.along(direction)
+    if type(H) is np.ndarray:  # BLAS would round by alignment, and resuming must be bit for bit
+        return (H * direction).sum(1), (H * H).sum(1)
+    return H @ direction, torch.linalg.vector_norm(H, dim=1).square()
 
 
 def as_tensors(rows: Rows, reference: Tensor) -> Rows:

@@ -12,7 +12,7 @@ DECOUPLINGS = ("global", "group", "layer", "node", "weight")
 # These decide what a checkpoint holds, so loading one needs them equal.
 STRUCTURAL = ("decoupling", "rank", "form", "cost")
 # These are restored from a checkpoint, as torch restores `lr`.
-RESTORED = ("forgetting", "weight_limit", "weight_decay", "noise_bound", "shuffle")
+RESTORED = ("forgetting", "weight_limit", "weight_decay", "noise_bound", "shuffle", "open_prior")
 
 
 @dataclass
@@ -35,6 +35,8 @@ class Settings:
     watch_units: bool = field(default=False, repr=False)
     weight_decay: float = 0.0
     target_variance: float | torch.Tensor = 1.0  # of each output, as `Standardized` knows it
+    recurrent: bool = False
+    open_prior: bool = False  # whether the first errors may widen p0
 
     def __post_init__(self) -> None:
         self.weight_decay = _checks.number("weight_decay", self.weight_decay, zero=True)
@@ -43,7 +45,7 @@ class Settings:
         _checks.choice("form", self.form, ("covariance", "square_root", "sequential"))
         _checks.choice("backend", self.backend, ("auto", "torch", "numba"))
         _checks.choice("dtype", self.dtype, (torch.float64, torch.float32, None))
-        for name in ("shuffle", "compile", "shard"):
+        for name in ("shuffle", "compile", "shard", "open_prior"):
             _checks.choice(name, getattr(self, name), (True, False))
         _checks.choice("distributed", self.distributed, (True, False, None))
         if isinstance(self.decoupling, str):

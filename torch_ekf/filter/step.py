@@ -11,14 +11,14 @@ from .._commit import Writes, assign, commit
 from .._tensors import NUMPY_DTYPES, Array, as_tensor, full_precision, like, namespace, on_host
 from ..jacobian.layout import Layout, moved
 from ..schedules.base import QSchedule, RSchedule, Schedule
-from ..schedules.moments import DECAY
+from ..schedules.defaults import RecentErrorR
 from ..schedules.q import ErrorScaledQ
-from ..schedules.r import InnovationR
 from ..schedules.step import Step
 from . import alerts
 from .covariance import factored, tall
 from .covariance.base import Covariance
 from .covariance.gain import Correction
+from .prior import is_one_layer, opening_prior
 from .rows import Implicit, Rows, Screened, Tally, as_one_row, as_tensors, screen, with_prior
 from .settings import Settings
 
@@ -91,6 +91,13 @@ class Filter:
         level = level if level.shape == reference.shape[1:] else level.mean()
         return level + namespace(reference).zeros_like(reference.sum(0))
 
+    def watches_units(self, weights: Layout, outputs: int) -> bool:
+        """One layer gets a prior that suits its targets, but the ceiling of forgetting cuts it."""
+        own = self.settings
+        adapts = own.open_prior and not own.recurrent and own.forgetting == 1
+        adapts = adapts and own.weight_limit is None and is_one_layer(weights.shapes, outputs)
+        return own.watch_units and not adapts
+
     def step(self, rows: Rows, weights: Layout, sources: Sequence[Source], lr: float) -> Outcome:
         """Take one step, or none at all if anything raises."""
         forgetful = len(sources) == 1 and _is_default(self.r, sources[0].q)
@@ -110,6 +117,9 @@ class Filter:
                     attributes.clear()
                     attributes.update(before)
             raise
+        finally:
+            if self.settings.open_prior and not self.index:  # no step was taken after all
+                self.covariance.start(weights.p0)
         if self.clock % _AUDIT_STEPS == 0:
             self._audit()
         assert self.last is not None
@@ -147,12 +157,18 @@ class Filter:
             bounded = weights.read(rows.error)
             rows = rows._replace(jacobian=rows.jacobian * _slack(bounded, limit) ** 2)
 
-        step = Step(self.index, self.progress(), samples, rows, self.covariance, self.moments)
+        recurrent = self.settings.recurrent
+        if self.settings.open_prior and not self.index:
+            self.covariance.start(opening_prior(rows, weights, recurrent))
+        one_layer = not recurrent and is_one_layer(weights.shapes, rows.error.shape[1])
+        step = Step(
+            self.index, self.progress(), samples, rows, self.covariance, self.moments, one_layer
+        )
         r = self.r._evaluate(step)
         noise = _filled(rows.error, r if lr == self.r_scale else r * (self.r_scale / lr))
         step._note_level(r)
         state = {"index": self.index + 1, "moments": step._moments()[0], "level": step._level}
-        if host and self.settings.watch_units:
+        if host and self.watches_units(weights, rows.error.shape[1]):
             alerts.check_units(self, state["moments"])
         if host and not tally.used:
             return [self._record(Outcome(tally), **state)]
@@ -258,8 +274,8 @@ class Filter:
 
 
 def _is_default(r: RSchedule, q: float | QSchedule) -> bool:
-    """The default schedules keep no memory of their own, so a failed step has none to undo."""
-    return type(r) is InnovationR and r.decay == DECAY and type(q) is ErrorScaledQ
+    """These keep no memory of their own, so a failed step has none to undo."""
+    return type(r) is RecentErrorR and type(q) is ErrorScaledQ
 
 
 def _filled(reference: Array, value: Array) -> Array:

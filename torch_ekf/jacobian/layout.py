@@ -79,6 +79,7 @@ class Layout:
         # These share storage and version counter with the parameters, and keep `table` valid.
         self.values = [p.detach() for p in self.parameters]
         self.sizes = [p.numel() for p in self.parameters]
+        self.shapes = [tuple(p.shape) for p in self.parameters]
         self.table = storage_table(self.values)
         self.narrow = any(p.dtype == torch.float16 for p in self.parameters)  # ends at 65,504
 

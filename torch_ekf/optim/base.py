@@ -12,12 +12,13 @@ from ..filter import costs
 from ..filter.settings import Settings
 from ..jacobian.inputs import as_arguments
 from ..nn.standardized import wrapper_in, wrapper_of
-from ..schedules import ErrorScaledQ, InnovationR, QSchedule, RSchedule
+from ..schedules import ErrorScaledQ, QSchedule, RSchedule
 from ..schedules.q import as_q
 from ..schedules.r import as_r
 from . import checkpoint, measure, priors, refusals
 from .advice import AddedTerms, Advice, RawInputs, StartingRate
 from .core import Core, common_lr
+from .defaults import default_q, default_r
 from .priors import Prior
 from .stats import Stats
 
@@ -42,12 +43,14 @@ class KalmanOptimizer(torch.optim.Optimizer):
         params: A module, parameters, named parameters or parameter groups. Frozen parameters
             are left out. A group may have its own `p0` and `q`.
         model: The module, if `params` is not one. Only `update` and `predict` need it.
-        p0: The initial variance of each weight. The default is 0.1. For weights of unequal size,
-            give a tensor for each parameter (a list, or a dict by name), or `"relative"`: 0.1
-            times the square of each starting value. The default Q is then in proportion to it.
-        r: The measurement noise: a number or an `RSchedule`. The default is `InnovationR()`, or 1
-            for the classification costs.
-        q: The process noise: a number or a `QSchedule`. The default is `ErrorScaledQ()`.
+        p0: The initial variance of each weight. The default is 0.1, or 0.05 for the
+            classification costs; the first errors widen it for the outputs' biases, and for a model
+            of one linear layer. For weights of unequal size, give a tensor for each parameter (a
+            list, or a dict by name), or `"relative"`: 0.1 times the square of each starting value.
+            The default Q is then in proportion to it.
+        r: The measurement noise: a number or an `RSchedule`. The default follows the recent errors.
+        q: The process noise: a number or a `QSchedule`. The default finds out whether the data
+            drifts.
         lr: The filter uses `r / lr`, so torch's LR schedulers work. At 0 it stands still.
         forgetting: P is divided by this after each measurement, up to ten times `p0`.
         form: `"covariance"`; `"square_root"`, which keeps a factor of P and cannot lose its
@@ -83,7 +86,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
 
     _kind = "KalmanOptimizer"  # in checkpoints: a user's subclass loads those of its base
     _default_p0 = 0.1
-    _halving = False
+    _halving = _recurrent = False
     _step_supports_amp_scaling = True  # so that GradScaler calls `step`, which refuses it
 
     def __init__(
@@ -114,21 +117,27 @@ class KalmanOptimizer(torch.optim.Optimizer):
         settings = Settings(
             decoupling, rank, form, cost, forgetting, weight_limit, noise_bound, shuffle,
             dtype, backend, compile, max_memory, distributed, shard, self._halving, p0 is None,
-            weight_decay,
+            weight_decay, recurrent=self._recurrent,
         )  # fmt: skip
         if isinstance(params, nn.Module):
             model, params = params if model is None else model, params.parameters()
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+        labels = settings.cost not in costs.SQUARED and not self._recurrent
         defaults = {
             "lr": _checks.number("lr", lr),
-            "p0": self._default_p0 if p0 is None else p0,
-            "q": self._as_q(self._default_q() if q is None else q),
+            "p0": self._default_p0 / (2 if labels else 1) if p0 is None else p0,
+            "q": self._as_q(self._default_q(settings) if q is None else q),
         }
         self._weight_limit, self._q_is_default = settings.weight_limit, q is None
+        self._r_is_default = r is None
         super().__init__(params, defaults)
         del self._weight_limit
+        inherited = all(group["p0"] is defaults["p0"] for group in self.param_groups)
+        settings.open_prior = p0 is None and inherited and settings.cost == "squared"
         self._settle_priors(self.param_groups, model)
+        if any("q_per_p0" in group for group in self.param_groups) and not self._recurrent:
+            self._replace_default_q(ErrorScaledQ())  # its units are those of the default p0
         if not isinstance(p0, str):  # tensors cannot serve a later group
             self.defaults["p0"] = (
                 None if priors.is_by_weight(p0) else _checks.number("p0", defaults["p0"])
@@ -147,7 +156,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         )
         with torch.inference_mode(False):
             self._core = Core(
-                self.param_groups, model, as_r(_default_r(settings) if r is None else r), settings
+                self.param_groups, model, default_r(settings) if r is None else as_r(r), settings
             )
 
     def _settle_priors(self, groups: list[dict[str, Any]], model: nn.Module | None) -> None:
@@ -170,8 +179,13 @@ class KalmanOptimizer(torch.optim.Optimizer):
             ):
                 group["q_per_p0"] = 1 / self._default_p0
 
-    def _default_q(self) -> QSchedule:
-        return ErrorScaledQ()
+    def _default_q(self, settings: Settings) -> QSchedule:
+        return default_q(settings)
+
+    def _replace_default_q(self, q: float | QSchedule) -> None:
+        old = self.defaults["q"]
+        for owner in (*self.param_groups, self.defaults):
+            owner["q"] = q if owner["q"] is old else owner["q"]
 
     def _as_q(self, q: float | QSchedule) -> float | QSchedule:
         return as_q(q)
@@ -189,6 +203,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
             if core is not None:
                 self._settle_priors([group], core.model)
                 core.sync(self.param_groups)
+                core.settings.open_prior &= "p0" not in param_group
         except BaseException:
             self.param_groups.pop()
             if core is not None:
@@ -380,19 +395,13 @@ class KalmanOptimizer(torch.optim.Optimizer):
             checkpoint.load(self, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("_core", "_advice", "_q_is_default")}
+        names = "_core", "_advice", "_q_is_default", "_r_is_default"
+        own = {name: getattr(self, name) for name in names}
         return {**super().__getstate__(), **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
-
-
-def _default_r(settings: Settings) -> float | RSchedule:
-    if settings.cost not in costs.SQUARED:
-        return 1.0
-    least = float(torch.as_tensor(settings.target_variance).min())
-    return InnovationR(floor=InnovationR().floor * least)
 
 
 def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:

@@ -23,8 +23,9 @@ from ..filter.settings import RESTORED, STRUCTURAL
 from ..filter.step import COUNTS
 from ..jacobian.layout import moved
 from ..jacobian.rtrl import Belief
-from ..schedules.base import Schedule
-from ..schedules.serialize import load_schedule, save_schedule, stand_in
+from ..schedules import moments
+from ..schedules.base import QSchedule, RSchedule, Schedule
+from ..schedules.serialize import load_schedule, rebuilt, save_schedule, stand_in
 from . import priors
 from .core import Core
 from .streams import Carried, StreamSettings
@@ -32,7 +33,7 @@ from .streams import Carried, StreamSettings
 if TYPE_CHECKING:
     from .base import KalmanOptimizer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FILTER = ("index", "clock", "horizon", "r_scale", "moments", "level")
 
 
@@ -156,6 +157,25 @@ def _restored_schedule(current: Any, saved: Any) -> Any:
     return current
 
 
+def _successor(default: Any, saved: Any, kind: type) -> Any:
+    """A default schedule gives way to any built-in one: it may be an earlier default."""
+    if not isinstance(saved, dict) or saved["class"] == type(default).__name__:
+        return default
+    return rebuilt(saved, kind) or default
+
+
+def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had a fixed prior, and no recent error among its moments."""
+    if saved["format_version"] > 1:
+        return saved
+    known = moments.completed(saved["filter"]["moments"])
+    return {
+        **saved,
+        "settings": {**saved["settings"], "open_prior": False},
+        "filter": {**saved["filter"], "moments": known},
+    }
+
+
 def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
     for hook in optimizer._optimizer_load_state_dict_pre_hooks.values():
         saved = hook(optimizer, dict(saved)) or saved
@@ -171,12 +191,15 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
 
     try:  # everything that can fail comes before the first change
         _check(optimizer, core, saved)
-        pairs = [(own.r, saved["r"])]
-        pairs += [
-            (g["q"], s["q"])
-            for g, s in zip(optimizer.param_groups, saved["param_groups"], strict=True)
-        ]
-        load_schedule(stand_in(own.r), saved["r"])
+        saved = _upgraded(saved)
+        r = _successor(own.r, saved["r"], RSchedule) if optimizer._r_is_default else own.r
+        q = default = optimizer.defaults["q"]
+        pairs = [(r, saved["r"])]
+        for group, theirs in zip(optimizer.param_groups, saved["param_groups"], strict=True):
+            if group["q"] is default and optimizer._q_is_default:
+                q = _successor(q, theirs["q"], QSchedule)
+            pairs.append((q if group["q"] is default else group["q"], theirs["q"]))
+        load_schedule(stand_in(r), saved["r"])
         for schedule, state in pairs[1:]:
             _restored_schedule(stand_in(schedule), state)
         groups = list(map(_load_group, saved["param_groups"], optimizer.param_groups))
@@ -186,7 +209,7 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         for name in ("index", "clock"):
             _checks.integer(name, progress[name], least=0)
         progress["counts"] = tuple(_count(here(saved["counts"][name])) for name in COUNTS)
-        _check_part("running moments", progress["moments"], 5, None)
+        _check_part("running moments", progress["moments"], moments.ROWS, None)
         pending = [_load_rows(rows, here, core.layout.size) for rows in saved["pending"]]
         streams = core.streams and _load_streams(saved["streams"], core)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
@@ -195,12 +218,13 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
     def write() -> None:
         own.covariance.load(saved["covariance"])
         qs = [_restored_schedule(*pair) for pair in pairs][1:]
-        for group, values, q in zip(optimizer.param_groups, groups, qs, strict=True):
+        optimizer.defaults["q"] = q
+        for group, values, its_q in zip(optimizer.param_groups, groups, qs, strict=True):
             group.pop("q_per_p0", None)
-            group.update(values, q=q)
+            group.update(values, q=its_q)
         core.layout.read_priors(optimizer.param_groups)
         vars(core.settings).update(settings)
-        vars(own).update(progress, last=None)
+        vars(own).update(progress, r=r, last=None)
         own.move(reference.device, core.q_sources(optimizer.param_groups))
         core.pending = pending
         if streams:

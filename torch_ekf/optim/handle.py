@@ -76,9 +76,9 @@ class Handle:
         """The target and weights of a prediction of `shape`: (samples, outputs), and like P."""
         return measure.tables(self._core, shape, target, weight, self._core.layout.p0)
 
-    def judge_targets(self, mean: float, variance: float) -> None:
+    def judge_targets(self, mean: float, variance: float, outputs: int) -> None:
         """Warn, once, if the settings do not suit an output with these moments."""
-        if self._core.settings.watch_units:
+        if self._core.filter.watches_units(self._core.layout, outputs):
             alerts.judge_units(self._core.filter, mean, variance, torch.inf)
 
     def judge_inputs(self, inputs: Any, names: list[str] | None) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..schedules import ErrorScaledQ, QSchedule
 from .base import KalmanOptimizer, Params
 from .streams import Streams, StreamSettings
 
@@ -46,6 +45,7 @@ class MultistreamEKF(KalmanOptimizer):
 
     _kind = "MultistreamEKF"
     _default_p0 = 0.01
+    _recurrent = True
 
     def __init__(
         self,
@@ -62,9 +62,6 @@ class MultistreamEKF(KalmanOptimizer):
         super().__init__(params, decoupling=decoupling, **options)
         settings = StreamSettings(derivatives, depth, priming, correct_state, estimate_state)
         self._core.streams = Streams(settings.check(self._core.settings.cost))
-
-    def _default_q(self) -> QSchedule:
-        return ErrorScaledQ(3e-7)
 
     def update(self, inputs: Any, target: Any, *, weight: Any = None, reset: bool = True) -> Tensor:
         """Prime, then take one filter step for each time step.

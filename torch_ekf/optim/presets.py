@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .. import _checks
+from ..filter.settings import Settings
 from ..schedules import DecayingQ, FuzzyQ, QSchedule, RSchedule
 from .base import KalmanOptimizer, Params
 from .priors import Prior, is_by_weight
@@ -106,7 +107,7 @@ class DeadZoneEKF(KalmanOptimizer):
         bound = _checks.number("noise_bound", noise_bound, zero=True)
         super().__init__(params, noise_bound=bound, q=q, **options)
 
-    def _default_q(self) -> QSchedule:
+    def _default_q(self, settings: Settings) -> QSchedule:
         return DecayingQ(1e-4)
 
     def _as_q(self, q: float | QSchedule) -> float | QSchedule:

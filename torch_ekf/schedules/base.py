@@ -15,7 +15,7 @@ class Schedule:
     _built_in = False
 
     def __init_subclass__(cls) -> None:
-        cls._built_in = cls.__module__ in (f"{__package__}.{name}" for name in ("r", "q", "fuzzy"))
+        cls._built_in = cls.__module__.startswith(f"{__package__}.") and cls.__module__ != __name__
 
     def __call__(self, step: Step) -> float | Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, step).")

@@ -57,7 +57,7 @@ class DecayingQ(QSchedule):
 
 
 class ErrorScaledQ(QSchedule):
-    r"""Q shrinks with the error, so it needs no horizon. This is the default.
+    r"""Q shrinks with the error, so it needs no horizon.
 
     $$q = \text{scale} \cdot b \cdot \rho, \qquad
     \rho = \min\left(1, \frac{\text{running } e^2}{\text{var}(y)}\right)$$

@@ -1,5 +1,7 @@
 """Schedules for the measurement noise."""
 
+from typing import Any
+
 from .. import _checks
 from .._tensors import Array, at_least, like, namespace
 from . import moments
@@ -45,7 +47,7 @@ class AnnealedR(Annealing, RSchedule):
 
 
 class InnovationR(RSchedule):
-    r"""R follows the error: a running mean of $e^2$ for each output. This is the default.
+    r"""R follows the error: a running mean of $e^2$ for each output.
 
     $$r \leftarrow \text{decay} \cdot r + (1 - \text{decay})\, e^2$$
 
@@ -74,6 +76,9 @@ class InnovationR(RSchedule):
             power = self._memory[moments.POWER]
         return at_least(power, self.floor)
 
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict({**state, "_memory": moments.completed(state["_memory"])})
+
 
 class LyapunovR(RSchedule):
     r"""The R law of Wang & Huang (2011, eq. 12): a guard against gross outliers.
@@ -90,7 +95,7 @@ class LyapunovR(RSchedule):
         printed: Follow the law as printed, which can also lower R.
 
     Examples:
-        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), r=ekf.LyapunovR(1.0))
+        >>> opt = ekf.GEKF(torch.nn.Linear(2, 1), p0=0.1, r=ekf.LyapunovR(1.0))
         >>> loss = opt.update(torch.zeros(1, 2), torch.full((1, 1), 25.0))
         >>> opt.stats.r > 4
         True

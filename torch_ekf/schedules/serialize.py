@@ -119,6 +119,19 @@ def load_schedule(schedule: Any, saved: dict[str, Any]) -> None:
     schedule.load_state_dict(saved["state"])
 
 
+def rebuilt(saved: dict[str, Any], kind: type) -> Any:
+    """A new schedule with the saved settings, if it is a built-in subclass of `kind`. Else None."""
+    classes: list[Any] = [kind]
+    for parent in classes:
+        classes += [child for child in parent.__subclasses__() if vars(child)["_built_in"]]
+    found = [child for child in classes[1:] if child.__name__ == saved["class"]]
+    if not found:
+        return None
+    settings = {name: value for name, value in saved["state"].items() if name[0] != "_"}
+    inner = {k: rebuilt(v, kind) for k, v in settings.items() if isinstance(v, dict)}
+    return None if None in inner.values() else found[0](**{**settings, **inner})
+
+
 def stand_in(value: Any) -> Any:
     """A copy of a schedule to try a checkpoint on. What cannot be copied (a file) is shared."""
     if _is_schedule(value):

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import torch
-
 from .._tensors import Array, as_tensor, like
 from ..filter.covariance.base import Covariance
 from ..filter.covariance.gain import Correction
@@ -34,11 +32,13 @@ class Step:
         rows: Screened,
         covariance: Covariance,
         memory: Array,
+        one_layer: bool = False,
     ) -> None:
         self.index, self.progress, self.samples = index, progress, samples
         self.error, self.weight = rows.error, rows.weight
         self._rows, self._target, self._covariance = rows, rows.target, covariance
         self._memory, self._tracked = memory, None  # type: Array, tuple[Array, Any] | None
+        self._one_layer = one_layer
         self._HP: Array = None
         self._correction: Correction | None = None
         self._level: Array = None  # R before a wrapper raised it for this step's outliers
@@ -58,7 +58,7 @@ class Step:
         r"""The diagonal of $H P H^\top$, `(samples, outputs)`, row weights included."""
         H, P = self._rows.jacobian, self._covariance
         if isinstance(H, Implicit):
-            variances = torch.cat([P.variances(part, P.multiply(part)) for part in H.pieces()])
+            variances = H.variances(P)
         else:
             self._HP = P.multiply(H) if self._HP is None else self._HP
             variances = P.variances(H, self._HP)

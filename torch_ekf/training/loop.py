@@ -132,10 +132,11 @@ def _column_names(inputs: Any) -> list[str] | None:
 def _check_units(handle: Handle, task: Task) -> None:
     targets = task.all_targets()
     if targets.is_floating_point():
-        for column in targets.reshape(-1, targets.shape[-1] if targets.ndim > 1 else 1).T.cpu():
+        outputs = targets.shape[-1] if targets.ndim > 1 else 1
+        for column in targets.reshape(-1, outputs).T.cpu():
             values = column[column.isfinite()].double()
             if len(values) > 1:
-                handle.judge_targets(float(values.mean()), float(values.var()))
+                handle.judge_targets(float(values.mean()), float(values.var()), outputs)
 
 
 def _is_true(answer: Any) -> bool:

@@ -14,7 +14,7 @@ from .gain import Correction, condition
 
 
 class Covariance(ABC):
-    """An n x n covariance. Only `writes`, `repair` and `load` change it."""
+    """An n x n covariance. Only `start`, `writes`, `repair` and `load` change it."""
 
     size: int
     stored: tuple[str, ...]  # the attributes that a checkpoint holds
@@ -47,6 +47,10 @@ class Covariance(ABC):
     def gains_from_compression(self) -> bool:
         """Whether rows may be replaced by fewer that carry the same information."""
         return True
+
+    @abstractmethod
+    def start(self, p0: Tensor) -> None:
+        """Replace the diagonal of a P that no step has changed yet."""
 
     @abstractmethod
     def multiply(self, H: Array) -> Array:

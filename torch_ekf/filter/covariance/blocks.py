@@ -35,6 +35,9 @@ class Blocks(Covariance):
         self.classes = list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.order = torch.from_numpy(order).to(p0.device)
         self.entries = p0.new_zeros(int(np.square(sizes).sum()))
+        self.start(p0)
+
+    def start(self, p0: Tensor) -> None:
         for blocks, columns in self.stacks():
             blocks.diagonal(dim1=1, dim2=2).copy_(p0[columns])
 

@@ -33,6 +33,9 @@ class Dense(Covariance):
         self.pending = p0.new_zeros(min(_PENDING, self.size // 4), self.size)
         self.held = 0
 
+    def start(self, p0: Tensor) -> None:
+        self.matrix.diagonal().copy_(p0)
+
     def suits_kernels(self, rows: int) -> bool:
         # Beyond these sizes, BLAS blocks for the cache better, and can use several threads.
         small = rows <= 64 and rows * self.size**2 <= 2**24

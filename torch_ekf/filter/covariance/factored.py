@@ -50,6 +50,22 @@ class Factored(Implicit):
         ]
         return Factored(layers, self.size)
 
+    def along(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [s @ (u @ direction[columns].T)[..., None] for u, s, columns, _ in self.layers]
+        return torch.stack(parts).sum(0).flatten(), self.row_sizes().square()
+
+    def variances(self, P: Any) -> Tensor:
+        parts = []
+        for u, slopes, columns, entry in self.layers:
+            by_node = (_blocks(P, columns, entry) @ u.T * u.T).sum(1)  # u P_i u
+            parts.append(slopes.square() @ by_node.T[..., None])
+        return torch.stack(parts).sum(0).flatten()
+
+
+def _blocks(P: Any, columns: Tensor, entry: int) -> Tensor:
+    units, size = columns.shape
+    return P.entries[entry : entry + units * size * size].view(units, size, size)
+
 
 def condition(P: Any, H: Factored, error: Tensor, noise: Tensor) -> Correction:
     """The correction of `Blocks`. Its `posterior` holds the downdates, as writes."""
@@ -58,7 +74,7 @@ def condition(P: Any, H: Factored, error: Tensor, noise: Tensor) -> Correction:
     HPH = error.new_zeros(samples, samples, outputs, outputs)
     for u, slopes, columns, entry in H.layers:
         units, size = columns.shape
-        blocks.append(P.entries[entry : entry + units * size * size].view(units, size, size))
+        blocks.append(_blocks(P, columns, entry))
         images.append((blocks[-1].view(-1, size) @ u.T).view(units, size, samples))
         overlaps = (u @ images[-1]).permute(1, 2, 0)  # u_a P_i u_b
         HPH += (slopes[:, None] * overlaps[:, :, None]) @ slopes.mT

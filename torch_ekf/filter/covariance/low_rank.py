@@ -33,6 +33,9 @@ class LowRank(Covariance):
         self.precision = 1 / p0
         self.factor = p0.new_zeros(min(rank, self.size), self.size)
 
+    def start(self, p0: Tensor) -> None:
+        self.precision.copy_(1 / p0)
+
     def multiply(self, H: Array) -> Array:
         W, scaled = self.factor, H / self.precision
         overlap = torch.cholesky_solve(W @ scaled.T, _capacitance(W, 1 / self.precision))

@@ -41,7 +41,10 @@ class SquareRoot(Blocks):
     can_degrade = False
 
     def __init__(self, p0: Tensor, order: np.ndarray, sizes: np.ndarray) -> None:
-        super().__init__(p0.sqrt(), order, sizes)
+        super().__init__(p0, order, sizes)
+
+    def start(self, p0: Tensor) -> None:
+        super().start(p0.sqrt())
 
     def matrices(self) -> Iterator[tuple[Tensor, Tensor]]:
         return ((F @ F.mT, own) for F, own in self.stacks())
