@@ -71,20 +71,22 @@ def check(runner: Runner, tape: Tape, parameters: Sequence[Tensor], runs: list[R
     for state, batch, values in reversed(runs):
         start, inputs = None if state is None else flat([state], PROBES), flat(batch, PROBES)
         own = flat([values], PROBES)
-        usual = np.abs(np.where(np.isfinite(own), own, 0)).max(0)
-        if (
-            misfit(runner.evaluate(start, inputs), own, np.full_like(usual, usual.max()))
-            > tolerance
-        ):
+        if _differ(runner.evaluate(start, inputs), own, tolerance):
             raise Untraceable("The model's outputs differ from those of its trace.")
         _, by_state, by_weight = mixed.linearize(start, inputs)
         ours = [by_weight[:, -1].sum(0), *([] if state is None else [by_state[:, -1].ravel()])]
         leaves = [*parameters, *([] if state is None else [state])]
         theirs = _gradient(values, mixture, leaves)
-        size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0) + tolerance
-        if misfit(np.concatenate(ours)[:, None], theirs[:, None], np.array([size])) > tolerance:
+        if _differ(np.concatenate(ours), theirs, tolerance):
             raise Untraceable("The model's gradients differ from those of its trace.")
-    return usual
+    return np.abs(np.where(np.isfinite(own), own, 0)).max(0)
+
+
+def _differ(ours: Doubles, theirs: Doubles, tolerance: float) -> bool:
+    """Where torch has a number. A NaN on the tape differs from it."""
+    known = np.isfinite(theirs)
+    size = np.abs(theirs[known]).max(initial=0) + tolerance
+    return not (np.abs(ours[known] - theirs[known]) <= tolerance * size).all()
 
 
 def _gradient(values: Tensor, mixture: Doubles, leaves: list[Tensor]) -> Doubles:
