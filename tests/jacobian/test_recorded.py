@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torch_ekf as ekf
 from tests.jacobian.parts import Headed, Operators, call_of, cell_of, row_by_row
-from tests.robustness.modules import MODELS, Doubled, mlp
+from tests.robustness.modules import MODELS, Custom, Doubled, mlp
 from torch_ekf.jacobian import program, recorded, stock
 
 LAYERS = [
@@ -182,6 +182,15 @@ def test_a_cell_traces_without_a_break(name):
     state = torch.randn(4, cell.states).double()
     assert cell.pure_cell(state, u) is cell.pure_cell(state, u)
     assert_traceable(model, cell.pure_cell(state, u), state, u)
+
+
+def test_the_recording_of_a_users_recurrent_layer_follows_what_its_code_reads():
+    settings, x = {"gain": 1.0}, torch.randn(4, 2, 2)
+    model = Custom(lambda m, x: settings["gain"] * m.net(x)[0], net=Headed(nn.GRU))
+    call = call_of(model)
+    before = call.pure(call.split(x)[1])(x)[1]
+    settings["gain"] = 2.0
+    assert_close(call.pure([x])(x)[1], 2 * before)
 
 
 @pytest.mark.parametrize("name", ["mixes-only-slopes", "dropout", "branches-on-data", "hook"])

@@ -126,7 +126,7 @@ def _to_weights(
 
 def _confirm(rows: Tensor, seeds: Tensor, probed: Tensor) -> None:
     """Hold each column to its own size, so that weights with small slopes are checked too."""
-    sizes = torch.linalg.vector_norm(rows, dim=-2, keepdim=True)
+    sizes = rows.square().sum(-2, keepdim=True).sqrt_()
     bound = sizes.add_(sizes.max(), alpha=0.01).mul_(tolerance(seeds.dtype))
     if not ((seeds.to(rows) @ rows - probed).abs_() - bound).max() <= 0:  # NaN fails too
         raise _UnsuitedError("The probe came out otherwise.")

@@ -21,7 +21,8 @@ from .backward import agree, probe
 from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
 from .recurrences import has_fused_layers, unfused
-from .sentry import Sentry, has_hooks
+from .sentry import has_hooks
+from .tape.snapshot import Snapshot
 from .traces import without_cudnn, without_trace
 
 Model: TypeAlias = Callable[..., Any]  # a module or its stand-in; it takes the user's data
@@ -92,7 +93,7 @@ class Differentiator:
         self.verdicts: dict[Hashable, bool] = {}
         self.mapped: Callable[..., Linearized] | None = None if compiled else per_sample
         self._pure: dict[Hashable, program.Function | None] = {}
-        self._sentry: Sentry | None = None
+        self._snapshot: Snapshot | None = None
 
     def _give_up(self, error: Exception) -> None:
         _warn_uncompiled(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
@@ -166,13 +167,13 @@ class Differentiator:
         scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self.model.modules())
         if scripted or has_hooks(self.model):
             return None
-        if self._sentry is None or not self._sentry.is_quiet() or len(self._pure) > _KEPT:
+        if self._snapshot is None or not self._snapshot.is_current() or len(self._pure) > _KEPT:
             self._pure = {}
         key = key, state is None, *[(x.shape, x.dtype) for x in batch]
         if key not in self._pure:
             with torch.inference_mode(False):
                 self._pure[key] = self._traceable(forward, batch, state)
-            self._sentry = Sentry(self.model)
+            self._snapshot = Snapshot(self.model)
         return self._pure[key]
 
     def _traceable(

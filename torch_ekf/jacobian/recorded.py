@@ -5,7 +5,8 @@ values. Even the first call is a replay, so no result depends on what was record
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
+from threading import Thread
 from typing import TypeAlias, TypeVar
 
 import torch
@@ -31,6 +32,23 @@ def _remember(cache: dict[Hashable, Entry], key: Hashable, entry: Entry) -> None
     if len(cache) >= _KEPT:
         cache.pop(next(iter(cache)), None)
     cache[key] = entry
+
+
+def _on_new_thread(function: Callable[..., Entry], *arguments: object) -> Entry:
+    """A new thread has none of the caller's modes: inference, autocast, a default device.
+
+    An executor would refuse the work once the main thread has ended, while another still trains.
+    """
+    outcome: Future[Entry] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    Thread(target=work).start()
+    return outcome.result()
 
 
 class Recorded:
@@ -70,11 +88,8 @@ class Recorded:
         trained = tuple((places.get(id(p)), p.shape) for p in layout.parameters)
         key = key, known.description, trained, layout.dtype
         if key not in _recordings:
-            # A new thread has none of the caller's modes: inference, autocast, a default device.
-            with ThreadPoolExecutor(1) as thread:
-                shapes = [(t.shape, t.dtype) for t in (*tensors, *data)]
-                made = thread.submit(self._record, recipe, tensors, shapes).result()
-            _remember(_recordings, key, made)
+            shapes = [(t.shape, t.dtype) for t in (*tensors, *data)]
+            _remember(_recordings, key, _on_new_thread(self._record, recipe, tensors, shapes))
         if (bind := _recordings[key]) is None:
             return None
         replay = bind(layout.device)
