@@ -5,6 +5,7 @@ from typing import Any
 
 from . import data as data
 from . import nn as nn
+from .exporting import export
 from .optim import DEKF, GEKF, DeadZoneEKF, FuzzyEKF, KalmanOptimizer, LowRankEKF, MultistreamEKF
 from .optim.stats import Stats
 from .schedules import (
@@ -61,6 +62,7 @@ __all__ = [
     "Step",
     "data",
     "estimate_state",
+    "export",
     "fit",
     "identify",
     "nn",

@@ -56,7 +56,7 @@ class StateShape:
         """As `unflatten`, but in the dtype of `flat`."""
         parts = zip(flat.split(self.sizes, 1), self.axes, self.shapes, strict=True)
         leaves = [
-            p.reshape(len(p), *shape).movedim(0, axis).contiguous() for p, axis, shape in parts
+            p.reshape(p.shape[0], *shape).movedim(0, axis).contiguous() for p, axis, shape in parts
         ]
         return pytree.tree_unflatten(leaves, self.spec)
 

@@ -1,11 +1,4 @@
-"""Callbacks, a module and a data module for `lightning.Trainer`."""
-
-try:
-    import lightning.pytorch as _  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        'torch_ekf.lightning needs Lightning: pip install "torch-ekf[lightning]"', name=error.name
-    ) from error
+"""Callbacks, a module and a data module for the `Trainer` of either import name."""
 
 from .callbacks import DivergenceMonitor, GainNormLogger
 from .data import StreamDataModule

@@ -4,12 +4,12 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import _checks
 from ..optim import KalmanOptimizer
 from ..optim.handle import Handle
 from ..training.monitor import DivergenceEvent, Monitor, Policy
+from .bases import Callback, LightningModule, Trainer
 
 _FIGURES = ("gain_norm", "covariance_norm", "step_norm", "nis", "r", "q")
 

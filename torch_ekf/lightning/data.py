@@ -1,17 +1,18 @@
 """Recorded sequences as a `LightningDataModule`."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from .. import _checks
 from ..data import StreamSampler
 from ..data.records import as_records
+from ..jacobian.layout import moved
+from .bases import LightningDataModule, empty_hook
 
 Batch = tuple[Tensor, Tensor]
 
@@ -56,8 +57,18 @@ class StreamDataModule(LightningDataModule):
         sampler = StreamSampler(inputs, targets, streams, trajectory, batches=batches)
         self._train = _Streams(sampler, _checks.integer("seed", seed, least=0))
         self._validation, self._test = _whole("validation", validation), _whole("test", test)
-        if validation is None:  # Lightning skips validation if this hook is its own
-            vars(self)["val_dataloader"] = partial(LightningDataModule.val_dataloader, self)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, value)
+        if name in ("trainer", "_validation") and getattr(self, "_validation", True) is None:
+            # Lightning skips validation if this hook is its own.
+            vars(self)["val_dataloader"] = empty_hook(self, "val_dataloader")
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Records are often float64, which some devices lack."""
+        return pytree.tree_map_only(Tensor, lambda part: moved(part, device), batch)
 
     def train_dataloader(self) -> "_Streams":
         return self._train

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from .. import _checks
 from ..data.records import without_gaps
@@ -15,6 +15,8 @@ from ..jacobian import inputs as data
 from ..nn.standardized import fill_gaps, takes_state
 from ..optim import GEKF, KalmanOptimizer, MultistreamEKF
 from ..optim.handle import Handle
+from .bases import LightningModule
+from .options import FilterOptions
 
 _WASHOUT = 50
 
@@ -50,11 +52,11 @@ class KalmanModule(LightningModule):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., KalmanOptimizer] | None = None,
+        optimizer: Callable[[nn.Module], KalmanOptimizer] | None = None,
         *,
         horizon: int | str | None = "auto",
         washout: int | None = None,
-        **options: Any,
+        **options: Unpack[FilterOptions],
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
@@ -69,7 +71,8 @@ class KalmanModule(LightningModule):
         if horizon not in ("auto", None):
             horizon = _checks.integer('horizon, unless "auto" or None,', horizon)
         self.automatic_optimization = False  # `update` is the fast way, and the only recurrent one
-        self.model, self._make_optimizer, self._options = model, optimizer, options
+        self.model, self._options = model, options
+        self._make_optimizer: Callable[..., KalmanOptimizer] = optimizer
         self._horizon, self._planned = horizon, False
         self._washout = None if washout is None else _checks.integer("washout", washout, least=0)
         self._scoring: tuple[str, bool] | None = None  # the cost, and whether there is time

@@ -97,7 +97,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         p0: Prior | None = None,
         r: float | RSchedule | None = None,
         q: float | QSchedule | None = None,
-        lr: float = 1.0,
+        lr: float | Tensor = 1.0,
         forgetting: float = 1.0,
         form: str = "covariance",
         cost: str = "squared",
@@ -125,7 +125,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
         labels = settings.cost not in costs.SQUARED and not self._recurrent
         defaults = {
-            "lr": _checks.number("lr", lr),
+            "lr": lr if _checks.number("lr", lr) and isinstance(lr, Tensor) else float(lr),
+            "weight_decay": settings.weight_decay,  # where tools look for it
             "p0": self._default_p0 / (2 if labels else 1) if p0 is None else p0,
             "q": self._as_q(self._default_q(settings) if q is None else q),
         }
@@ -197,6 +198,9 @@ class KalmanOptimizer(torch.optim.Optimizer):
         try:
             if "lr" not in param_group and core is not None:
                 group["lr"] = self.param_groups[0]["lr"]  # a scheduler may have moved it
+            if "weight_decay" not in param_group:
+                group["weight_decay"] = self.param_groups[0]["weight_decay"]
+            _common_decay(self.param_groups)
             _check_group(group, self._weight_limit if core is None else core.settings.weight_limit)
             group["q"] = self._as_q(group["q"]) if "q" in param_group else group["q"]
             common_lr(self.param_groups)
@@ -300,8 +304,11 @@ class KalmanOptimizer(torch.optim.Optimizer):
         return self._as_step(measure.update, self._core, self.param_groups, inputs, target, weight)
 
     def _advise(self, inputs: Any = None) -> None:
-        """Give any warning that is due, before the step changes anything."""
+        """Before a step changes anything: follow an edited `weight_decay`, and give any warning."""
         advice, core = self._advice, self._core
+        for group in self.param_groups:
+            if group["weight_decay"] != core.settings.weight_decay:
+                core.settings.weight_decay = _common_decay(self.param_groups)
         if core.pending:
             advice.terms.judge()
         if not advice.rate.done:
@@ -404,15 +411,24 @@ class KalmanOptimizer(torch.optim.Optimizer):
         self.defaults.pop("differentiable", None)
 
 
+def _common_decay(groups: list[dict[str, Any]]) -> float:
+    if any(group["weight_decay"] != groups[0]["weight_decay"] for group in groups):
+        raise ValueError(
+            "weight_decay cannot differ by parameter group: only p0 and q can. Give it to the "
+            "optimizer itself."
+        )
+    return _checks.number("weight_decay", groups[0]["weight_decay"], zero=True)
+
+
 def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:
-    group["lr"] = _checks.number("lr", group["lr"], zero=True)
+    lr = _checks.number("lr", group["lr"], zero=True)
+    group["lr"] = group["lr"] if isinstance(group["lr"], Tensor) else lr
     for name in (
         "r",
         "forgetting",
         "form",
         "cost",
         "weight_limit",
-        "weight_decay",
         "noise_bound",
         "decoupling",
     ):

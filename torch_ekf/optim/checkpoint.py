@@ -79,7 +79,7 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
         "state": {},
         "param_groups": groups,
         "structure": _structure(optimizer, core),
-        "settings": {name: getattr(core.settings, name) for name in RESTORED},
+        "settings": {name: groups[0].get(name, getattr(core.settings, name)) for name in RESTORED},
         "covariance": own.covariance.save(),
         "r": save_schedule(own.r),
         "filter": {name: _plain(getattr(own, name)) for name in _FILTER},
@@ -221,7 +221,7 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         optimizer.defaults["q"] = q
         for group, values, its_q in zip(optimizer.param_groups, groups, qs, strict=True):
             group.pop("q_per_p0", None)
-            group.update(values, q=its_q)
+            group.update(values, q=its_q, weight_decay=settings["weight_decay"])
         core.layout.read_priors(optimizer.param_groups)
         vars(core.settings).update(settings)
         vars(own).update(progress, r=r, last=None)

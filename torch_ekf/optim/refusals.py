@@ -32,9 +32,13 @@ def check_context(optimizer: Any) -> None:
         own.pop("found_inf"), own.pop("grad_scale", None)
         optimizer._core.pending = []
         raise RuntimeError(_LOSS_SCALING)
-    strategy = own.get("_strategy")  # only Lightning's proxy has one
-    if strategy is not None:
+    strategy: Any = own.get(
+        "_strategy"
+    )  # only the proxies of Lightning's Trainer and Fabric have one
+    if hasattr(strategy, "lightning_module"):
         check_lightning(strategy.lightning_module, optimizer._core)
+    elif strategy is not None:
+        _check_ranks(getattr(strategy, "world_size", 1), optimizer._core, "after fabric.launch()")
 
 
 def lightning_module_of(closure: Any) -> Any:
@@ -44,10 +48,13 @@ def lightning_module_of(closure: Any) -> Any:
 
 
 def check_lightning(module: Any, core: Any) -> None:
-    trainer = getattr(module, "_trainer", None)
-    if trainer is None:
+    try:
+        trainer = module.trainer
+    except (AttributeError, RuntimeError):  # it has none
         return
-    hook = module.configure_gradient_clipping.__module__
+    if trainer is None or module.fabric is not None:
+        return
+    hook = type(module).configure_gradient_clipping.__module__
     own_clipping = not hook.startswith(("lightning.", "pytorch_lightning."))
     if trainer.gradient_clip_val or (own_clipping and module.automatic_optimization):
         raise ValueError(
@@ -57,8 +64,12 @@ def check_lightning(module: Any, core: Any) -> None:
         )
     if getattr(trainer.precision_plugin, "scaler", None) is not None:
         raise RuntimeError(_LOSS_SCALING)
-    if not core.shared and core.settings.distributed is None and trainer.world_size > 1:
+    _check_ranks(trainer.world_size, core, "in configure_optimizers")
+
+
+def _check_ranks(world_size: int, core: Any, when: str) -> None:
+    if not core.shared and core.settings.distributed is None and world_size > 1:
         raise RuntimeError(
             "The optimizer was made before the process group, so each rank would train alone. "
-            "Make it in configure_optimizers, or pass distributed=False if that is intended."
+            f"Make it {when}, or pass distributed=False if that is intended."
         )
