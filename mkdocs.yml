@@ -18,8 +18,10 @@ nav:
       - Online learning: online.md
       - Schedules: schedules.md
       - Lightning: lightning.md
+      - Other training tools: integrations.md
       - Distributed training: distributed.md
       - Checkpoints: checkpoints.md
+      - Deployment: deployment.md
       - Troubleshooting: troubleshooting.md
   - Background:
       - The maths: maths.md

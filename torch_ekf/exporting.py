@@ -2,7 +2,9 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.backends import mkldnn
 
 from . import _checks
 from .jacobian import inputs as data
@@ -126,7 +129,10 @@ def _widths(model: nn.Module) -> Iterator[int]:
 def _trace(module: nn.Module, arguments: tuple[Tensor, ...]) -> "torch.export.ExportedProgram":
     shapes = [{0: torch.export.Dim("batch")}] * len(arguments)
     # Taken apart, a recurrent layer runs in any dtype, and does not fix the size of the batch.
-    with torch.backends.mkldnn.flags(enabled=False):
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", "The tensor attributes.*_flat_weights")  # torch's own
+        stack.callback(setattr, mkldnn, "enabled", mkldnn.enabled)
+        mkldnn.enabled = False  # type: ignore[assignment]
         try:
             program = torch.export.export(module, arguments, dynamic_shapes=shapes, strict=False)
         except Exception:  # if the batch size was not the cause, this raises too
