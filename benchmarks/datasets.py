@@ -7,13 +7,14 @@
 | `uci_{concrete,kin8nm}.csv` | `x1..x8,y` |
 | `uci_{concrete,kin8nm}_test_rows.csv` | `split,row`, both zero-based |
 | `gas_turbine_{train,test}.csv` | `AT,AP,AH,AFDP,GTEP,TIT,TAT,TEY,CDP,NOX` |
+| `etth2_{train,test}.csv` | `y1..y7` |
 | `mill_tool_wear.csv` | `case,run,VB,time,DOC,feed,material` |
 | `nist/NAME.csv` | `y,x`, or `y,x1..x6` for Longley |
 | `nist/certified_parameters.csv` | `dataset,parameter,start1,start2,certified,certified_sd` |
 | `nist/certified_rss.csv` | `dataset,rss` |
 
 Without a directory, the three identification sets come from the `nonlinear_benchmarks` package,
-which downloads them. Every tensor of measurements is float64.
+which downloads them. Every tensor read from a file is float64.
 """
 
 import argparse
@@ -63,6 +64,7 @@ _TURBINE_SOURCE = (
     "Gas Turbine CO and NOx Emission (Kaya, Tüfekci & Uzun 2019), UCI Machine Learning "
     "Repository; 2011-2013 for training and 2014-2015 for testing"
 )
+_ETT_SOURCE = "ETTh2 (Zhou et al. 2021); 3,600 hours for training and the next 10,800 for testing"
 _MILL_SOURCE = "Milling Data Set (Agogino & Goebel 2007), NASA Ames Prognostics Data Repository"
 _NIST_SOURCE = "NIST Statistical Reference Datasets (StRD)"
 _TURBINE_INPUTS = ("AT", "AP", "AH", "AFDP", "GTEP", "TIT", "TAT", "TEY", "CDP")
@@ -84,7 +86,7 @@ class Record(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Inputs (rows, features) and targets (rows, 1)."""
+    """Inputs (rows, features), and targets (rows, outputs) or class labels."""
 
     x: Tensor
     y: Tensor
@@ -201,6 +203,26 @@ def gas_turbine(data: Directory = None) -> Regression:
         for part in ("train", "test")
     )
     return _regression("gas_turbine", train, test)
+
+
+def etth2(data: Directory = None) -> tuple[Tensor, Tensor]:
+    """Load the training and test hours of seven channels, scaled by the first 2,880 hours."""
+    columns = [f"y{i}" for i in range(1, 8)]
+    train, test = (_table(data, f"etth2_{p}.csv", columns, _ETT_SOURCE) for p in ("train", "test"))
+    mean, deviation = _moments(train[:2880])
+    return (train - mean) / deviation, (test - mean) / deviation
+
+
+def bundled(name: str, seed: int) -> tuple[Rows, Rows]:
+    """A random 70:30 split of one of scikit-learn's own sets, standardised, with class labels."""
+    from sklearn import datasets
+
+    x, labels = map(torch.tensor, getattr(datasets, f"load_{name}")(return_X_y=True))
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
+    train, test = order.tensor_split([round(0.7 * len(x))])
+    mean, deviation = _moments(x[train])
+    x = ((x - mean) / deviation).float()
+    return Rows(x[train], labels[train]), Rows(x[test], labels[test])
 
 
 def mill(data: Directory = None) -> Mill:

@@ -1,11 +1,14 @@
-"""Measure accuracy, and print Markdown tables. Only `plants` runs without data."""
+"""Measure accuracy, and print Markdown tables.
+
+`plants`, `classification` and `grid` need no data.
+"""
 
 from collections.abc import Sequence
 
 import torch
 
 from .. import studies
-from . import identification, plants, static
+from . import classification, grid, identification, online, plants, static
 
 STUDIES = {
     "recipes": identification.by_recipe,
@@ -15,7 +18,9 @@ STUDIES = {
     "plants": plants.study,
     "regression": static.regression,
     "intervals": static.intervals,
-    "online": static.online,
+    "online": online.study,
+    "classification": classification.study,
+    "grid": grid.study,
 }
 
 

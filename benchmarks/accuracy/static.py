@@ -1,18 +1,17 @@
-"""Static regression, its intervals, and online learning."""
+"""Static regression and its intervals."""
 
 import math
 import statistics
 import time
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import torch_ekf as ekf
 
-from ..datasets import Regression, gas_turbine, uci
-from ..studies import Plan, Report, Target, median, number, summary
+from ..datasets import Regression, uci
+from ..studies import Plan, Report, Target, median, number
 
 _FORMS: dict[str, dict[str, Any]] = {
     "dense": {},
@@ -65,27 +64,4 @@ def intervals(plan: Plan) -> Report:
         rows.append((label, number(statistics.fmean(errors)), number(percent)))
         report.targets.append(Target(f"Coverage, {label}: points from 95%", abs(percent - 95), 3))
     report.table("kin8nm, 3 epochs.", ("P", "Test RMSE", "Inside the 95% interval (%)"), rows)
-    return report
-
-
-def _streamed(problem: Regression, learn: Callable[[Tensor, Tensor], Tensor]) -> float:
-    """Predict, then update, through both files. The RMSE on the second."""
-    x, y = (torch.cat(parts).split(1) for parts in zip(problem.train, problem.test, strict=True))
-    losses = [learn(*sample).item() for sample in zip(x, y, strict=True)]
-    return problem.scale * math.sqrt(statistics.fmean(losses[len(problem.train.x) :]))
-
-
-def online(plan: Plan) -> Report:
-    problem, report, rows = gas_turbine(plan.data), Report(), []
-    for label, q, limit in [
-        ("default", lambda: None, 3.0),
-        ("q=ErrorScaledQ(1e-3)", lambda: ekf.ErrorScaledQ(1e-3), 2.8),
-    ]:
-        errors = [
-            _streamed(problem, ekf.GEKF(_mlp(9, 16, seed), q=q()).update)
-            for seed in plan.seed_range(5)
-        ]
-        rows.append((label, summary(errors)))
-        report.targets.append(Target(f"Gas turbine, {label}", median(errors), limit))
-    report.table("Gas turbine NOX, 9-16-1, GEKF.", ("Setting", "Test RMSE (mg/m³)"), rows)
     return report

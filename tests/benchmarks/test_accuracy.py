@@ -35,6 +35,7 @@ def data(tmp_path):
         write(f"uci_{name}_test_rows", "split,row", [[0, row] for row in range(20)])
     for part in "train", "test":
         write(f"gas_turbine_{part}", "AT,AP,AH,AFDP,GTEP,TIT,TAT,TEY,CDP,NOX", np.c_[x, x[:, 0]])
+        write(f"etth2_{part}", "y1,y2,y3,y4,y5,y6,y7", x[:60, :7])
     return tmp_path
 
 
