@@ -55,13 +55,14 @@ def recent_error():
 
 def label_noise():
     """The default R of the classification costs. `law.level` is R before any sample's damping."""
-    mean_miss = recent_error()
+    mean_miss, totals = recent_error(), []
 
     def law(seen):
         odds = (seen.error**2).sum(1, keepdims=True)
         weight = seen.weight.mean(1, keepdims=True)
+        totals.append(weight.sum())
         miss = mean_miss(SimpleNamespace(error=np.sqrt(odds / (1 + odds)), weight=weight))
-        law.level = np.clip((miss / 0.13) ** 2, 0.03, 1)
+        law.level = np.clip(np.maximum((miss / 0.2) ** 2, np.sum(totals) / 5000), 0.03, 1)
         reach = seen.error**2 * np.diag(seen.H @ seen.prior @ seen.H.T).reshape(seen.error.shape)
         damped = reach.sum(1, keepdims=True) / 4
         law.damped += (damped > law.level).sum()

@@ -160,3 +160,13 @@ def test_r_and_q_under_cross_entropy(decoupling, backend):
     assert any(0.03 < level < 1 for level in levels)
     assert r.damped
     assert q.q > 1e-8
+
+
+@backends
+def test_clean_labels_count_for_more_only_early_in_a_run(backend):
+    layer, x = nn.Linear(1, 1), torch.ones(10, 1)
+    layer.bias.detach().fill_(8)
+    opt = ekf.GEKF(layer, cost="binary_cross_entropy", backend=backend)
+    for expected in 0.4, 0.8, 1:
+        opt.update(x, x, weight=torch.full((10,), 200.0))
+        assert opt.stats.r == pytest.approx(expected)

@@ -25,12 +25,13 @@ class RecentErrorR(RSchedule):
 
 
 class LabelR(RSchedule):
-    """For the classification costs: 1, but less once the labels prove clean.
+    """For the classification costs: 1, but less early in a run whose labels prove clean.
 
+    That makes a short run confident. In a long one it would only help to learn the rows by heart.
     A sample that would move its logits by more than about `REACH` gets the R that stops it there.
     """
 
-    CLEAN, LEAST, REACH = 0.13, 0.03, 4.0
+    CLEAN, LEAST, EARLY, REACH = 0.2, 0.03, 5000, 4.0
 
     def __init__(self) -> None:
         self._memory: Array = None
@@ -41,9 +42,10 @@ class LabelR(RSchedule):
         root = (odds / (1 + odds)) ** 0.5
         weight = step.weight.mean(1)[:, None]
         self._memory = moments.track(self._memory, root, root, weight, moments.DECAY)[0]
-        level = ((self._memory[moments.RECENT] / self.CLEAN) ** 2).clip(self.LEAST, 1)
+        miss, seen, xp = self._memory[moments.RECENT], self._memory[moments.SEEN], namespace(odds)
+        level = xp.maximum((miss / self.CLEAN) ** 2, seen / self.EARLY).clip(self.LEAST, 1)
         step._note_level(level)
-        return namespace(odds).maximum(level, (squares * step.hph).sum(1)[:, None] / self.REACH)
+        return xp.maximum(level, (squares * step.hph).sum(1)[:, None] / self.REACH)
 
 
 class _TrendQ(QSchedule):
