@@ -118,6 +118,17 @@ def test_both_import_names_train_alike(validated, tmp_path):
     assert torch.equal(*results)
 
 
+def test_the_data_module_takes_an_integer_series():
+    valve, results = torch.tensor([1, 1, -1] * 20), []
+    for u in valve, valve.float():
+        torch.manual_seed(0)
+        module = ekf.lightning.KalmanModule(ekf.nn.RMLP("1-2R-1"))
+        data = ekf.lightning.StreamDataModule(u, valve / 2, 2, 10, validation=(u, valve / 2))
+        lightning.Trainer(max_epochs=1, accelerator="cpu", logger=False, **QUIET).fit(module, data)
+        results.append(weights(module))
+    assert torch.equal(*results)
+
+
 def test_one_module_serves_one_trainer_after_the_other():
     module = ekf.lightning.KalmanModule(CASE.model())
     for package in pytorch_lightning, lightning, pytorch_lightning:

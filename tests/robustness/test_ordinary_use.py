@@ -194,6 +194,17 @@ def test_update_names_a_raw_column(case):
     assert "column 1" not in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "make", [lambda: torch.jit.script(mlp()), lambda: nn.LSTM(2, 1, batch_first=True)]
+)
+def test_an_offset_is_seen_inside_scripted_and_fused_layers(make):
+    x = torch.randn(2, 16, 2) + torch.tensor([0, 8])
+    opt = ekf.GEKF(make())
+    with warns_once("assume: column 1"):
+        opt.update(x, x[..., :1])
+
+
 def test_fit_names_the_raw_columns_of_a_frame():
     values = np.random.default_rng(0).normal(size=(200, 3)) * [1, 1e-4, 500]
     frame = pd.DataFrame(values, columns=["fine", "strain", "speed"])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import control
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 import torch
@@ -50,6 +51,16 @@ def test_forward_is_the_free_run_in_any_pieces(plant, new):
     assert state.shape == (2, plant.states)
     torch.testing.assert_close(y[1], plant.simulate(u[1]), rtol=1e-9, atol=0)
     assert plant(u.float())[0].dtype == torch.float32
+
+
+def test_its_onnx_file_steps_to_the_result_of_simulate(plant, new, tmp_path):
+    ekf.export(plant, tmp_path / "plant.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "plant.onnx")
+    u, state, outputs = new[["u", "w"]].to_numpy()[:1000], np.zeros((1, plant.states)), []
+    for sample in u:
+        y, state = session.run(None, {"input": sample[None], "state": state})
+        outputs.append(y[0])
+    np.testing.assert_allclose((outputs - plant.simulate(u)) / NOISE, 0, atol=1e-6)
 
 
 def test_it_can_be_exported_and_trained_on(plant, new):

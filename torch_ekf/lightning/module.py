@@ -91,13 +91,21 @@ class KalmanModule(LightningModule):
         return optimizer
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, targets, weight = _unpack(batch)
+        inputs, targets, weight = self._unpack(batch)
         optimizer: Any = self.optimizers()
         if not self._planned:
             self._plan(optimizer, inputs)
         loss = optimizer.update(inputs, targets, weight=weight)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(targets))
         return loss
+
+    def _unpack(self, batch: Any) -> tuple[Any, Any, Any]:
+        """A plain series of integers is a plant's input, unless the model takes it as indices."""
+        inputs, targets, weight = _unpack(batch)
+        series = isinstance(inputs, Tensor) and inputs.ndim == 2 and not inputs.is_floating_point()
+        if series and takes_state(self.model) and data.try_out(self.model, inputs[:1, :3]) is None:
+            inputs = inputs[..., None].to(next(self.model.parameters()).dtype)
+        return inputs, targets, weight
 
     def _plan(self, optimizer: KalmanOptimizer, inputs: Any) -> None:
         """Set the horizon. The first batch shows how many filter steps a batch takes."""
@@ -131,7 +139,7 @@ class KalmanModule(LightningModule):
             with torch.inference_mode(False):
                 KalmanModule.configure_optimizers(self)
         assert self._scoring is not None
-        (cost, recurrent), (inputs, targets, weight) = self._scoring, _unpack(batch)
+        (cost, recurrent), (inputs, targets, weight) = self._scoring, self._unpack(batch)
         if recurrent:  # as in training, a gap must not spoil the state for good
             weight, inputs = without_gaps(inputs, weight), fill_gaps(self.model, inputs)
         output = data.prediction(self.model, inputs)

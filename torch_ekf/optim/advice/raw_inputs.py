@@ -10,20 +10,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from ... import _checks
 from ..._tensors import has_values
 from ...jacobian import inputs as data
 from ...nn.standardized import takes_state
 
-_LARGE, _SMALL = 10.0, 0.03
+_LARGE, _OFFSET, _SMALL = 10.0, 6.0, 0.03
 _ROWS, _LAST_CALL, _SHOWN = 1024, 2**12, 5
 _PRODUCTS = {
-    *("linear", "bilinear", "matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "addmm"),
-    *("einsum", "conv1d", "conv2d", "conv3d", "rnn_tanh", "rnn_relu", "gru", "lstm"),
-    *("rnn_tanh_cell", "rnn_relu_cell", "gru_cell", "lstm_cell"),
+    *("linear", "matmul", "mm", "mv", "bmm", "addmm", "addmv", "baddbmm", "_trilinear"),
+    *("convolution", "mkldnn_rnn_layer", "_cudnn_rnn", "_lstm_mps"),
 }
 
 
@@ -102,6 +101,8 @@ def _spread(table: Tensor) -> Tensor:
 def _suspects(table: Tensor, small: bool) -> list[int]:
     """Medians, so that an outlier, or a column that is mostly zero, is none."""
     found = table.abs().nanmedian(0).values > _LARGE * (1 if len(table) > 3 else 10)
+    if len(table) >= 32:
+        found |= table.nanmedian(0).values.abs() > _OFFSET
     if small and len(table) >= 8:
         varies = (table - table.nanmedian(0).values).abs().nanmedian(0).values > 0
         found |= varies & (_spread(table) < _SMALL)
@@ -138,20 +139,21 @@ def _reaching(
     return [column for column, hit in zip(columns, products.hits.tolist(), strict=True) if hit]
 
 
-class _Products(TorchFunctionMode):
+class _Products(TorchDispatchMode):
     """Notes which of the `marks` are in an operand of a matrix product."""
 
     def __init__(self, marks: Tensor) -> None:
+        super().__init__()
         self.marks, self.hits = marks, torch.zeros_like(marks, dtype=torch.bool)
 
-    def __torch_function__(
+    def __torch_dispatch__(
         self,
         func: Callable[..., Any],
         types: object,
         args: tuple[Any, ...] = (),
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
-        if getattr(func, "__name__", "") in _PRODUCTS:
+        if func.__name__.partition(".")[0] in _PRODUCTS:
             for operand in args:
                 if type(operand) is Tensor and operand.is_floating_point():
                     self.hits |= torch.isin(self.marks, operand.detach().flatten().to(self.marks))
