@@ -100,12 +100,13 @@ def drift(start, horizon=None):
         rate = 0.025 * max(1, np.sqrt(1e-4 / law.share))
         law.share = np.clip(law.share * np.exp(rate * np.sqrt(samples) * z), 1e-7, 4)
         law.alarm = np.clip(law.alarm + 0.4 * np.sqrt(samples) * (z - 0.5), 0, 10)
-        share = min(law.share * np.exp(law.alarm + 1.5 * max(z, 0)), 4)
+        share = min(law.share * np.exp(law.alarm + 2.5 * np.clip(z, 0, abs(law.z))), 4)
+        law.z = z
         rows.extend((seen.H**2).sum(1).reshape(seen.error.shape))
         left = 1 - seen.k / horizon if horizon else 1
         return samples * share / np.mean(rows / r) * left
 
-    law.share, law.alarm, law.r = start, 0.0, 0.0
+    law.share, law.alarm, law.z, law.r = start, 0.0, 0.0, 0.0
     return law
 
 

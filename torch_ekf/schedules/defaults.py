@@ -86,6 +86,7 @@ class DriftQ(_TrendQ):
         super().__init__()
         self._log: Array = None  # of the share that suits steady drift
         self._alarm: Array = 0.0  # a cumulative sum that stays near 0 until something changes
+        self._surprise: Array = 0.0  # the last evidence's size: one surprise may be an outlier
         self._squares: Array = None  # (1, outputs): the sum of the squared rows of H
         self._samples: Array = 0.0
 
@@ -100,7 +101,8 @@ class DriftQ(_TrendQ):
         rate = self.RATE * xp.exp((self.KNEE - log) / 2).clip(1)  # a small Q costs little to try
         self._log = (log + rate * root * z).clip(self.LEAST, self.MOST)
         self._alarm = (like(self._alarm, z) + 0.4 * root * (z - 0.5)).clip(0, 10)
-        share = xp.exp((self._log + self._alarm + 1.5 * z.clip(0)).clip(None, self.MOST))
+        surge, self._surprise = xp.minimum(z.clip(0), like(self._surprise, z)), abs(z)
+        share = xp.exp((self._log + self._alarm + 2.5 * surge).clip(None, self.MOST))
 
         self._squares = moments.per_output(self._squares, 1, squares) + squares.sum(0)
         self._samples = self._samples + step.samples
