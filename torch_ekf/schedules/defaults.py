@@ -55,6 +55,7 @@ class _TrendQ(QSchedule):
     """
 
     MEMORY: int  # of the trend, in samples
+    DOUBT: float  # the mean evidence at which Q stays as it is
 
     def __init__(self) -> None:
         self._trend: Array = None  # (weights,): the faded sum of the steps
@@ -79,7 +80,7 @@ class DriftQ(_TrendQ):
     through hidden layers searches as `ErrorScaledQ` does instead.
     """
 
-    MEMORY, RATE = 100, 0.025
+    MEMORY, RATE, DOUBT = 100, 0.025, 0.015
     LEAST, KNEE, START, MOST = map(math.log, (1e-7, 1e-4, 5e-4, 4))  # logarithms of shares
 
     def __init__(self) -> None:
@@ -99,7 +100,7 @@ class DriftQ(_TrendQ):
         start = self.LEAST if step._one_layer else self.START
         log = like(start if self._log is None else self._log, z)
         rate = self.RATE * xp.exp((self.KNEE - log) / 2).clip(1)  # a small Q costs little to try
-        self._log = (log + rate * root * z).clip(self.LEAST, self.MOST)
+        self._log = (log + rate * root * (z - self.DOUBT)).clip(self.LEAST, self.MOST)
         self._alarm = (like(self._alarm, z) + 0.4 * root * (z - 0.5)).clip(0, 10)
         surge, self._surprise = xp.minimum(z.clip(0), like(self._surprise, z)), abs(z)
         share = xp.exp((self._log + self._alarm + 2.5 * surge).clip(None, self.MOST))
