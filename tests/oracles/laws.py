@@ -90,7 +90,7 @@ def _evidence(memory):
     return law
 
 
-def drift(start, horizon=None):
+def drift(start, ceiling=np.inf, horizon=None):
     """The default Q of the squared cost, under the default R and with no row masked."""
     evidence, recent, rows = _evidence(100), recent_error(), []
 
@@ -104,9 +104,11 @@ def drift(start, horizon=None):
         law.z = z
         rows.extend((seen.H**2).sum(1).reshape(seen.error.shape))
         left = 1 - seen.k / horizon if horizon else 1
-        return samples * share / np.mean(rows / r) * left
+        law.values.append(min(samples * share / np.mean(rows / r) * left, ceiling))
+        return law.values[-1]
 
     law.share, law.alarm, law.z, law.r = start, 0.0, 0.0, 0.0
+    law.values = []
     return law
 
 

@@ -32,12 +32,13 @@ def changing(data, shift):
 @backends
 @pytest.mark.parametrize("form", ["dense", "nodes", "root", "low-rank"])
 def test_r_and_q_under_the_squared_cost(form, backend):
-    model, (optimizer, kind), q = mlp(), FORMS[form], laws.drift(5e-4)
+    model, (optimizer, kind), q = mlp(), FORMS[form], laws.drift(5e-4, ceiling=0.1)
     oracle = kind(weights(model), 0.1, laws.recent_error(), q, lr=0.5)
     opt = optimizer(model, p0=0.1, backend=backend)
     opt.param_groups[0]["lr"] = 0.5
     follow(model, opt, oracle, changing(batches(18, [3, 1, 2]), shift=4))
     assert q.share > 6e-4
+    assert 0.1 in q.values
 
 
 @backends

@@ -82,6 +82,7 @@ class DriftQ(_TrendQ):
 
     MEMORY, RATE, DOUBT = 100, 0.025, 0.015
     LEAST, KNEE, START, MOST = map(math.log, (1e-7, 1e-4, 5e-4, 4))  # logarithms of shares
+    CEILING = 0.1  # the default p0: more would throw hidden units into saturation for good
 
     def __init__(self) -> None:
         super().__init__()
@@ -109,7 +110,8 @@ class DriftQ(_TrendQ):
         self._samples = self._samples + step.samples
         information = (self._squares / step._level).mean()
         unit = self._samples * (information > _TINY) / (information + _TINY)
-        return (share * unit * (step.samples * _left(step)))[0]
+        q = share * unit * (step.samples * _left(step))
+        return q.clip(None, math.inf if step._one_layer else self.CEILING)[0]
 
 
 class LabelDriftQ(_TrendQ):
