@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import signal
 
 from benchmarks.identify.__main__ import main
-from torch_ekf.sysid.search import contest
+from torch_ekf.sysid.search.recipes import EFFORTS, Effort, Round
 
 
 def test_it_scores_both_methods_and_resumes(tmp_path, capsys, monkeypatch):
-    monkeypatch.setitem(contest.EFFORTS, "quick", contest.Effort(0.05, 1, ((1, 1.0),), 1, 1))
+    monkeypatch.setitem(EFFORTS, "quick", Effort(0.05, 1, (Round(1, 1, 0),), 1, 1))
     draws = np.random.default_rng(0)
     for part in "train", "test":
         u, noise = draws.normal(size=(2, 600))

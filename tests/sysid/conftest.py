@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import torch_ekf as ekf
-from torch_ekf.sysid.search import contest
+from torch_ekf.sysid.search.recipes import EFFORTS, Effort, Round
 
 
 def _rig(length, seed):
@@ -29,7 +29,7 @@ def rig():
 def brief():
     """Makes "quick" a single fold of three candidates, with a tenth of the work."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(contest.EFFORTS, "quick", contest.Effort(0.05, 3, ((1, 1.0),), 3, 1))
+        patch.setitem(EFFORTS, "quick", Effort(0.05, 3, (Round(1, 1, 0),), 3, 1))
         yield
 
 

@@ -36,10 +36,12 @@ class Rectifier(nn.Module):
         return torch.stack(outputs, 1), (level, last)
 
 
-def test_a_plain_linear_series_is_fitted_to_its_noise_and_nothing_global_changes():
+def test_a_plain_linear_series_with_spikes_gets_a_linear_model_and_nothing_global_changes():
     before = torch.get_rng_state(), torch.get_default_dtype()
     with torch.no_grad():
-        plant = identify(U[:300].tolist(), Y[:300])
+        plant = identify(U[:300].tolist(), np.where(np.arange(300) % 120 == 7, -999, Y[:300]))
+    assert "3 lone values of 'y'" in str(plant)
+    assert all(name.startswith("linear") and "units" not in name for name in plant.report.members)
     assert torch.equal(torch.get_rng_state(), before[0])
     assert torch.get_default_dtype() == before[1]
     assert (plant.simulate(U[300:], Y[300:310]) - Y[300:]).std() < 0.06

@@ -34,8 +34,7 @@ def filtered(draws, poles, length, delay=0, noise=0.01, hold=1):
 
 
 def linear_search(records):
-    folds = split(records, 1, 25_000)
-    return baseline.search(folds, baseline.arx_candidates(folds), 0.2)
+    return baseline.search(records, 1, 0.2)
 
 
 @pytest.mark.parametrize("unit", UNITS)
@@ -98,7 +97,7 @@ def test_the_finish_finds_the_floor_across_records_and_gaps(draws):
 def test_a_cautious_finish_does_not_fit_noise(draws):
     (record,) = filtered(draws, [0.7], 1200, noise=0.5)
     train, test = [record.cut(0, 200)], record.cut(200)
-    start = grown(linear_search(train).small[0].models[0], train, 2, 10, "tanh", draws)
+    start = grown(linear_search(train).small.models[0], train, 2, 10, "tanh", draws)
     models = (finished(start, train, 1, 10, Manner(cautious=c)) for c in (True, False))
     cautious, bold = (judging.score(m.simulate(test.u, test.y[:20]), test.y) for m in models)
     assert cautious < 0.55 < bold
@@ -111,7 +110,7 @@ def test_no_scored_sample_is_trained_on(lengths):
         Record(np.ones((n, 1)), np.arange(e - n, e, 1.0)[:, None])
         for n, e in zip(lengths, ends, strict=True)
     ]
-    folds = split(records, 4, 25_000)
+    folds = split(records, 4)
     assert len(folds) == 4
     for fold in folds:
         assert not np.intersect1d(fold.targets(), np.concatenate([r.y for r in fold.train])).size
@@ -123,7 +122,7 @@ def test_no_scored_sample_is_trained_on(lengths):
 def test_the_work_on_a_long_record_is_bounded():
     records = [Record(np.ones((10**6, 1)), np.zeros((10**6, 1)))]
     assert total(sample(records, 8000)) < 10_000
-    assert total(split(records, 1, 25_000)[0].held) < 60_000
+    assert total(split(records, 1)[0].held) < 60_000
 
 
 @pytest.mark.parametrize("delay", [0, 12, 70])
@@ -136,7 +135,7 @@ def test_the_order_of_a_noisy_resonant_plant_is_found(draws):
     poles = [0.97 * np.exp(0.3j), 0.97 * np.exp(-0.3j), 0.9 * np.exp(1j), 0.9 * np.exp(-1j)]
     found = linear_search(filtered(draws, poles, 3000, noise=0.03))
     assert found.best.score < 0.033
-    model = found.small[0].models[0]
+    model = found.small.models[0]
     np.testing.assert_allclose(
         np.sort_complex(np.linalg.eigvals(model.A)), np.sort_complex(poles), atol=0.01
     )
@@ -156,7 +155,7 @@ def test_the_time_scale_is_found(draws, poles, hold, expected):
 
 def test_a_model_of_the_changes_at_a_low_rate_is_lifted_to_the_record(draws):
     records, view = filtered(draws, [1.0, 0.97], 4000, noise=0, hold=40), views.View(4, (0.002,))
-    slow = linear_search(view.of(records)).small[0].models[0]
+    slow = linear_search(view.of(records)).small.models[0]
     (u, y), lifted = records[0], view.lifted(slow, records)
     assert judging.score(lifted.simulate(u, y[:50]), y) < 0.05
 

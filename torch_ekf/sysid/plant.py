@@ -17,12 +17,12 @@ from . import storage, tables
 from .linearization import Linearization, linearize
 from .members import Factory, Network, Own, trimmed_mean
 from .report import Report
+from .search.records import Array, filled
 from .signals import Signals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .search.records import Array
 
 WINDOW = 50  # the samples that set the state, where the user does not say
 LEVELS = np.linspace(0, 1, 1001)  # at which the held-out errors' quantiles are kept
@@ -131,7 +131,7 @@ class Plant(nn.Module):
         runs = self._runs(u, first)
         middle = trimmed_mean(torch.from_numpy(runs).unbind()).numpy()
         results = [self.y.restored(middle)]
-        self._warn_of_strays(u, results[0])
+        self._warn_of_strays(u, first, results[0])
         if band is not None:
             quantiles = [np.interp(band, LEVELS, column) for column in self.quantiles.T.tolist()]
             width = np.array(quantiles) * self._spread(runs)
@@ -140,7 +140,7 @@ class Plant(nn.Module):
         shaped = [tables.like(result, given, self.y.names, self.flat) for result in results]
         return shaped[0] if band is None else tuple(shaped)
 
-    def _read_inputs(self, inputs: Any, steps: int | None) -> "Array":
+    def _read_inputs(self, inputs: Any, steps: int | None) -> Array:
         if inputs is None and not self.inputs and steps is not None:
             return np.empty((_checks.integer("steps", steps), 0))
         if inputs is None or steps is not None or (not self.inputs and np.size(inputs)):
@@ -154,9 +154,8 @@ class Plant(nn.Module):
             raise ValueError("inputs is empty, or has a column with no numbers. Fill it.")
         return u
 
-    def _runs(self, u: "Array", first: "Array") -> "Array":
+    def _runs(self, u: Array, first: Array) -> Array:
         """Each member's standardised run, shaped (members, time, outputs)."""
-        from .search.records import filled
 
         x = torch.from_numpy(self.u.standardised(filled(u)))[None]
         seen = self._delayed(x, [x.new_zeros(1, delay) for delay in self.delays])[0][0].numpy()
@@ -166,18 +165,20 @@ class Plant(nn.Module):
         members = [member for member in self.members if isinstance(member, (Network, Own))]
         return np.stack([member.simulate(seen, first) for member in members])
 
-    def _spread(self, runs: "Array") -> "Array":
+    def _spread(self, runs: Array) -> Array:
         return np.hypot(self.typical_error.double().cpu().numpy(), runs.std(0))
 
-    def _calibrate(self, runs: "Array", error: "Array") -> None:
+    def _calibrate(self, runs: Array, error: Array) -> None:
         """Set the band from the members' held-out runs and their joint error, all standardised."""
         self.typical_error.copy_(torch.from_numpy(np.sqrt(np.nanmean(error**2, 0)) + 1e-12))
         ratios = np.abs(error) / self._spread(runs)
         self.quantiles.copy_(torch.from_numpy(np.nanquantile(ratios, LEVELS, axis=0)))
 
-    def _warn_of_strays(self, u: "Array", y: "Array") -> None:
+    def _warn_of_strays(self, u: Array, first: Array, y: Array) -> None:
         if strays := self.u.strays(u, _FAR_INPUT):
             cause = f"The input {strays[0]}. Check its units; the model was not validated there."
+        elif len(first) and (strays := self.y.strays(first, _FAR_OUTPUT)):
+            cause = f"In first_targets, {strays[0]}. Check its units."
         elif not np.isfinite(y).all():
             cause = "The free run is not finite. Check the plant's weights and the first targets."
         elif strays := self.y.strays(y, _FAR_OUTPUT):

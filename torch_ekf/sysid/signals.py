@@ -1,16 +1,14 @@
 """The names, scales and ranges of a plant's inputs or outputs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from . import tables
-
-if TYPE_CHECKING:
-    from .search.records import Array
+from .search.records import Array
 
 
 class Signals(nn.Module):
@@ -31,7 +29,7 @@ class Signals(nn.Module):
             self.register_buffer(name, torch.zeros(len(names), dtype=torch.float64))
 
     @classmethod
-    def of(cls, values: "Array", names: Sequence[str] | None, letter: str) -> "Signals":
+    def of(cls, values: Array, names: Sequence[str] | None, letter: str) -> "Signals":
         count = values.shape[1]
         plain = [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]
         signals = cls(names or plain, names is not None)
@@ -46,7 +44,7 @@ class Signals(nn.Module):
         signals.load_state_dict({name: torch.from_numpy(value) for name, value in found.items()})
         return signals
 
-    def read(self, value: Any, what: str) -> "Array":
+    def read(self, value: Any, what: str) -> Array:
         """The user's data as a table with these columns."""
         values = tables.table(value, what, self.names if self.labelled else None)
         if values.shape[1] != len(self.names):
@@ -63,13 +61,13 @@ class Signals(nn.Module):
     def restore(self, values: Tensor) -> Tensor:
         return self.mean + self.scale * values
 
-    def standardised(self, values: "Array") -> "Array":
-        return self.standardise(torch.from_numpy(values).to(self.mean)).double().cpu().numpy()
+    def standardised(self, values: Array) -> Array:
+        return self.standardise(torch.tensor(values).to(self.mean)).double().cpu().numpy()
 
-    def restored(self, values: "Array") -> "Array":
-        return self.restore(torch.from_numpy(values).to(self.mean)).double().cpu().numpy()
+    def restored(self, values: Array) -> Array:
+        return self.restore(torch.tensor(values).to(self.mean)).double().cpu().numpy()
 
-    def strays(self, values: "Array", margin: float) -> list[str]:
+    def strays(self, values: Array, margin: float) -> list[str]:
         """A phrase for each column that leaves its training range by over `margin` of its width."""
         lows, highs = np.fmin.reduce(values), np.fmax.reduce(values)
         columns = zip(self.names, lows, highs, self.low.tolist(), self.high.tolist(), strict=True)

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
-if TYPE_CHECKING:
-    from .search.records import Array
+from .search.records import Array
 
 
 def is_labelled(value: Any) -> bool:
@@ -32,7 +31,7 @@ def experiments(value: Any) -> list[Any]:
     return list(value) if getattr(value, "ndim", 0) == 3 else [value]
 
 
-def table(value: Any, what: str, names: Sequence[str] | None = None) -> "Array":
+def table(value: Any, what: str, names: Sequence[str] | None = None) -> Array:
     """`(time, columns)`, in which a gap is NaN. A DataFrame's columns are found by `names`."""
     if names is not None and is_labelled(value) and value.ndim == 2:
         present = column_names(value) or []
@@ -66,7 +65,7 @@ def table(value: Any, what: str, names: Sequence[str] | None = None) -> "Array":
     return np.array(array[:, None] if array.ndim == 1 else array, order="C")
 
 
-def like(result: "Array", inputs: Any, names: Sequence[str], flat: bool) -> Any:
+def like(result: Array, inputs: Any, names: Sequence[str], flat: bool) -> Any:
     """A DataFrame, a tensor or an array, as `inputs` is. `flat` makes one column a plain series."""
     if is_labelled(inputs):
         import pandas as pd

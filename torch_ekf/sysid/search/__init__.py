@@ -1,1 +1,1 @@
-"""The search behind `identify`, on standardised NumPy records. It loads on first use."""
+"""The search behind `identify`, on standardised NumPy records. Its kernels load on first use."""

@@ -6,17 +6,25 @@ of them then span what would take hundreds of lags, and average the noise on the
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
 from .model import Model, afresh, stabilised
-from .records import Array, Record, filled, is_driven, sample, total
+from .records import Array, Record, filled, is_driven, pieces, sample, total
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _RIDGES = (1e-14, 1e-6, 1e-3)
 _MOST_STATES, _LONGEST_DELAY = 200, 300
+
+
+class Design(NamedTuple):
+    order: int
+    scale: int
+    ridge: float
 
 
 def _typical_length(records: list[Record]) -> int:
@@ -46,8 +54,8 @@ def _table(record: Record, order: int, scale: int) -> Array:
     return table[order * scale :][measured[order * scale :]]
 
 
-def models(records: list[Record], scale: int) -> Iterator[tuple[int, list[Model]]]:
-    """For each order that the records can support, a stable model for each ridge."""
+def designs(records: list[Record], scale: int) -> list[Design]:
+    """Those that the records can support, by rising order."""
     m, p = records[0].u.shape[1], records[0].y.shape[1]
     most = min(
         _MOST_STATES // p,
@@ -56,20 +64,29 @@ def models(records: list[Record], scale: int) -> Iterator[tuple[int, list[Model]
         _ORDERS[-1] if scale == 1 else 8,
     )
     orders = [order for order in _ORDERS if order <= max(most, scale == 1)]
-    if not orders:
-        return
-    used = sample(records, 30_000, 50 * scale + 2000) if is_driven(records) else records
-    table = np.concatenate([_table(r.cut(0, 30_000), orders[-1], scale) for r in used[:2000]])
-    if not len(table):
-        return
-    R = np.linalg.qr(table, mode="r") / np.sqrt(len(table))
+    return [Design(order, scale, ridge) for order in orders for ridge in _RIDGES]
+
+
+def models(records: list[Record], wanted: list[Design], rows: int = 30_000) -> Iterator[Model]:
+    """A stable model of each design, from one factorisation. They share a time scale."""
+    m, p = records[0].u.shape[1], records[0].y.shape[1]
+    most, scale = max(design.order for design in wanted), wanted[0].scale
+    used = sample(records, rows, 50 * scale + 2000) if is_driven(records) else records
+    R, count = np.zeros((1 + m + most * (m + p) + p,) * 2), 1
+    for part in pieces(used, 20_000)[: 1 + rows * len(used) // total(used) + rows // 20_000]:
+        table = _table(part, most, scale)
+        R, count = linalg.qr(np.vstack([R, table]), mode="r")[0][: len(R)], count + len(table)
     probe = sample(records, 4000, 1000)
-    for order in orders:
+    for order, group in groupby(wanted, lambda design: design.order):
         width = m + 1 + order * (m + p)
-        U, s, Vt = np.linalg.svd(R[:width, :width], full_matrices=False)
-        projected = U.T @ R[:width, -p:]
-        solutions = [Vt.T @ ((s / (s**2 + ridge))[:, None] * projected) for ridge in _RIDGES]
-        yield order, [_observer_form(theta.T, m, order, scale, probe) for theta in solutions]
+        U, s, Vt = np.linalg.svd(R[:width, :width])
+        for design in group:
+            theta = (R[:width, -p:].T @ U * (s / (s**2 + count * design.ridge))) @ Vt
+            yield _observer_form(theta, m, order, scale, probe)
+
+
+def fitted(records: list[Record], design: Design) -> Model:
+    return next(models(records, [design], 100_000))
 
 
 def _observer_form(theta: Array, m: int, order: int, scale: int, probe: list[Record]) -> Model:
@@ -116,7 +133,7 @@ def dead_times(records: list[Record]) -> tuple[int, ...]:
     for j in [*range(m)] * min(m, 2):
         losses = [loss(j, range(d, d + taps)) for d in range(longest + 1)]
         onset = best = int(np.argmin(losses))
-        if losses[0] - losses[best] < taps * chance:
+        if losses[0] - losses[best] < max(taps * chance, 0.02):
             onset = best = 0
         gain = loss(j, range(0)) - losses[best]
         while onset > 0:  # the strongest lags may come well after the first

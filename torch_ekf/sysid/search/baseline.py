@@ -1,15 +1,17 @@
 """The best linear model: its dead time, its time scale and its order."""
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from . import arx
 from .finish import Manner, finished
-from .judging import Candidate, held_run, score
-from .linear import reduced
+from .judging import Candidate, held_run, leaders, score
+from .linear import Reduction
 from .model import Model
-from .records import Fold, Record, total
+from .records import Fold, Record, split, total
 
 _SCALES = (1, 4, 16, 64, 256)
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
@@ -18,10 +20,47 @@ _GAIN = 0.98  # a larger model must bring the error below this share, or the sea
 
 
 class Baseline(NamedTuple):
-    """`best` validates best. `small` is the smallest that comes near, to start others from."""
+    """The records without their dead time, their folds, and the linear models of those.
 
+    `entrants` holds the best of each kind. Of those fitted by their free run, `best` is one, and
+    `small` is the smallest that comes near it.
+    """
+
+    delays: tuple[int, ...]
+    records: list[Record]
+    folds: list[Fold]
+    entrants: list[Candidate]
     best: Candidate
-    small: list[Candidate]
+    small: Candidate
+
+
+def search(records: list[Record], most_folds: int, seconds: float) -> Baseline:
+    """A dead time is kept if an ARX model validates about as well with it as without."""
+    delays = arx.dead_times(records)
+    moved = delayed(records, delays)
+    folds = _split(moved, most_folds)
+    sources = _arx_candidates(folds)
+    if most := max(delays):
+        same_rows = [r.cut(most) for r in records if np.isfinite(r.y[most + 1 :]).any()]
+        plain_folds = _split(same_rows, most_folds)
+        plain = _arx_candidates(plain_folds)
+        if 1.02 * plain[0].score < sources[0].score:
+            delays, moved, folds, sources = (0,) * len(delays), records, plain_folds, plain
+    ladder = _ladder(folds, sources, seconds / len(folds))
+    lowest = min(c.score for c in ladder)
+    best, small = (next(c for c in ladder if c.score <= near * lowest) for near in (1.01, 1.1))
+    return Baseline(delays, moved, folds, leaders([best, *sources]), best, small)
+
+
+def _split(records: list[Record], most: int) -> list[Fold]:
+    """A short record is cross-validated, since one fold of it would choose by luck."""
+    size = total(records)
+    if folds := split(records, min(most, 4 if size < 3000 else 2 if size < 8000 else 1)):
+        return folds
+    raise ValueError(
+        "The targets are too few, or too close together, to hold some out. Give a longer record, "
+        "or one with fewer gaps."
+    )
 
 
 def delayed(records: list[Record], delays: tuple[int, ...]) -> list[Record]:
@@ -36,25 +75,29 @@ def delayed(records: list[Record], delays: tuple[int, ...]) -> list[Record]:
     ]
 
 
-def _judged(name: str, models: list[Model], folds: list[Fold]) -> Candidate:
+def _judged(name: str, line: int, models: Sequence[Model], folds: list[Fold]) -> Candidate:
     run = np.concatenate([held_run(m, fold) for m, fold in zip(models, folds, strict=True)])
-    return Candidate(
-        name, 0, [*models], run, score(run, np.concatenate([f.targets() for f in folds])), _MANNER
-    )
+    error = score(run, np.concatenate([fold.targets() for fold in folds]))
+    return Candidate(name, line, [*models], run, error, _MANNER)
 
 
-def arx_candidates(folds: list[Fold]) -> list[Candidate]:
-    """The best ridge of each order and time scale, best first."""
+def _has_stalled(found: list[Candidate], patience: int) -> bool:
+    scores = [c.score for c in found]
+    return len(scores) > patience and min(scores[-patience:]) > _GAIN * min(scores[:-patience])
+
+
+def _arx_candidates(folds: list[Fold]) -> list[Candidate]:
+    """Of each order, ridge and time scale, until more of those stops helping; best first."""
     found: list[Candidate] = []
     for scale in _SCALES:
+        if not (designs := min((arx.designs(fold.train, scale) for fold in folds), key=len)):
+            break
+        kind = ("linear ARX", -1) if scale == 1 else (f"linear ARX, time scale {scale}", -2)
         own: list[Candidate] = []
-        for ladder in zip(*(arx.models(fold.train, scale) for fold in folds), strict=False):
-            name = "linear, ARX" if scale == 1 else f"linear, ARX on a time scale of {scale}"
-            ridges = zip(*(models for _, models in ladder), strict=True)
-            own.append(min((_judged(name, [*m], folds) for m in ridges), key=lambda c: c.score))
-            if len(own) > 7 and min(c.score for c in own[-3:]) > _GAIN * min(
-                c.score for c in own[:-3]
-            ):
+        fits = zip(*(arx.models(fold.train, designs) for fold in folds), strict=True)
+        for design, models in zip(designs, fits, strict=True):
+            own.append(_judged(*kind, models, folds)._replace(design=design))
+            if design.order > 16 and _has_stalled(own, 9):
                 break
         before = min((c.score for c in found), default=np.inf)
         found += own
@@ -63,25 +106,30 @@ def arx_candidates(folds: list[Fold]) -> list[Candidate]:
     return sorted(found, key=lambda c: c.score)
 
 
-def search(folds: list[Fold], sources: list[Candidate], seconds: float) -> Baseline:
-    """Reduce the ARX models to rising orders, and fit each by its free run."""
+def _ladder(folds: list[Fold], sources: list[Candidate], seconds: float) -> list[Candidate]:
+    """The ARX models reduced to rising orders, and each fitted by its free run."""
     ladder: list[Candidate] = []
     m, p = folds[0].train[0].u.shape[1], folds[0].train[0].y.shape[1]
+
+    @lru_cache(maxsize=4)
+    def reductions(place: int) -> list[Reduction]:
+        pairs = zip(sources[place].models, folds, strict=True)
+        return [Reduction(model, fold.train) for model, fold in pairs if isinstance(model, Model)]
+
     for states in _ORDERS:
-        source = next((c for c in sources if c.models[0].states >= states), None)
-        if source is None or (ladder and 10 * states * (m + p) > p * total(folds[0].train)):
+        large = [i for i, c in enumerate(sources) if c.states >= states]
+        if not large or (ladder and 10 * states * (m + p) > p * total(folds[0].train)):
             break
+        near = [i for i in large if sources[i].states <= 2 * states]  # it has less to lose
+        starts = [[r.to(states) for r in reductions(i)] for i in sorted({large[0], *near[:1]})]
+        start = min(starts, key=lambda found: sum(error for error, _ in found))
+        work = seconds * (0.2 + states / 30)
         models = [
-            finished(reduced(model, fold.train, states), fold.train, 0.3 * seconds, 6, _MANNER)
-            for model, fold in zip(source.models, folds, strict=True)
-            if isinstance(model, Model)
+            finished(model, fold.train, work, 6, _MANNER)
+            for (_, model), fold in zip(start, folds, strict=True)
         ]
-        ladder.append(_judged("linear", models, folds))
-        scores = [c.score for c in ladder]
-        patience = 3 if min(scores) < sources[0].score / _GAIN else 5
-        if len(scores) > patience and min(scores[-patience:]) > _GAIN * min(scores[:-patience]):
+        ladder.append(_judged("linear", 0, models, folds))
+        has_caught_up = _GAIN * min(c.score for c in ladder) < sources[0].score
+        if _has_stalled(ladder, 3 if has_caught_up else 5):
             break
-    lowest = min(c.score for c in ladder)
-    best = next(c for c in ladder if c.score <= 1.01 * lowest)
-    knee = next(i for i, c in enumerate(ladder) if c.score <= 1.1 * lowest)
-    return Baseline(min(best, sources[0], key=lambda c: c.score), [ladder[knee], best])
+    return ladder

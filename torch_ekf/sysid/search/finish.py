@@ -74,10 +74,10 @@ def finished(
     Up to three times as many are taken where the records are short.
     """
     each, solving = microseconds(model), 1000 + model.size**3 / 4000
-    work, ample = 1e6 * seconds / each, 40 * model.size / model.outputs
-    if 3 * (min(ample / 8, total(records)) * each + solving) > 2e6 * seconds + 1e5:
+    work, ample = 1e6 * seconds / each, 160 * model.size / model.outputs
+    if 3 * (min(ample / 32, total(records)) * each + solving) > 2e6 * seconds + 1e5:
         return model  # too large to be helped by this little
-    wanted = max(work / iterations, min(ample, work / 4), ample / 8, manner.least)
+    wanted = max(work / iterations, min(ample, work / 4), ample / 32, manner.least)
     records = sample(records, int(wanted), manner.least)
     count = 1e6 * seconds / (solving + sum(each * (r.length + 100) + 100 for r in records))
     with np.errstate(all="ignore"):

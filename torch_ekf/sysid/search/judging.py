@@ -7,23 +7,33 @@ import numpy as np
 import torch
 
 from ..members import trimmed_mean
+from .arx import Design
 from .finish import Manner
 from .model import Model, mean_square
 from .records import Array, Fold, Record, sample
 from .training import Trained
 
-_HARDER, _WILD = 1.25, 10.0
+_ROUNDING = 1e-9  # of an output's deviation
+_HARDER, _WILD, _REPEATS = 1.25, 10.0, 10
 
 
 class Candidate(NamedTuple):
-    """One model for each fold. Those with the same `line` descend from the same start."""
+    """One model for each fold. Those with the same `line` descend from the same start.
+
+    The linear ones have lines of 0 and below, and the ARX models among them a `design`.
+    """
 
     name: str
     line: int
     models: list[Trained]
     run: Array
     score: float
-    manner: Manner = Manner()
+    manner: Manner
+    design: Design | None = None
+
+    @property
+    def states(self) -> int:
+        return self.models[0].states
 
 
 def held_run(model: Trained, fold: Fold) -> Array:
@@ -42,7 +52,7 @@ def score(run: Array, targets: Array) -> float:
 
 
 def is_stable(model: Trained, records: list[Record]) -> bool:
-    """Whether it stays near the data under somewhat harder inputs, played backwards."""
+    """Whether it stays near the data under harder inputs, played backwards, or for long."""
     size = max(np.nanmax(np.abs(record.y)) for record in records)
     stretches = sample(records, 8000, 2000)
     loudest = max(records, key=lambda record: np.abs(record.u).max())
@@ -51,7 +61,9 @@ def is_stable(model: Trained, records: list[Record]) -> bool:
         u = np.concatenate([record.u, _HARDER * record.u[::-1]])
         if not np.abs(model.simulate(u, record.y[:20])).max() < _WILD * size:
             return False
-    return True
+    u = np.tile(stretches[0].u[:2000], (_REPEATS, 1))  # a slow growth, unlike an integrator's drift
+    run = np.abs(model.simulate(u, stretches[0].y[:20]))
+    return bool(run.max() < 3 * max(size, run[: len(run) // 2].max()))
 
 
 def combined(runs: Sequence[Array]) -> Array:
@@ -71,11 +83,22 @@ def team(ranked: Sequence[Candidate], targets: Array, most: int, slack: float) -
     """The most leaders whose combination is within `slack` of the best one's error.
 
     The winner of many candidates owes something to luck, and more members are safer on new data.
+    For that reason too, the linear models stand alone unless the others are clearly better.
     """
-    sizes = range(1, min(most, len(ranked)) + 1)
-    scores = [score(combined([c.run for c in ranked[:size]]), targets) for size in sizes]
-    limit = min((1 + slack) * min(scores), *(c.score for c in ranked if c.line == 0))
-    return list(ranked[: max(size for size in sizes if scores[size - 1] <= limit)])
+
+    def widest(pool: Sequence[Candidate], slack: float) -> tuple[float, list[Candidate]]:
+        teams = [[*pool[:size]] for size in range(1, min(most, len(pool)) + 1)]
+        scored = [
+            (score(combined([c.run for c in members]), targets), members) for members in teams
+        ]
+        limit = (1 + slack) * min(error for error, _ in scored)
+        return next(entry for entry in reversed(scored) if entry[0] <= limit)
+
+    linear = [c for c in ranked if c.line <= 0]
+    error, members = widest(ranked, slack)
+    if error >= (1 - slack / 4) * linear[0].score - _ROUNDING:
+        error, members = widest(linear, slack / 2)
+    return members
 
 
 def describe(name: str, model: Trained) -> str:

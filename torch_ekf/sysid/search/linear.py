@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from .model import Model, calibrated, stabilised
+from .model import Model, calibrated, mean_square, stabilised
 from .records import Array, Record, sample
 
+_HORIZONS = (8, 64, 1024)
 _DENSE_STATES = 10  # above this, A is kept in blocks, so that its weights grow as the order does
 
 
@@ -15,30 +16,44 @@ def _paths(model: Model, records: list[Record]) -> list[Array]:
     return [model.trace(record.u, model.start_of(record))[1] for record in records]
 
 
-def reduced(model: Model, records: list[Record], states: int) -> Model:
-    """Balanced truncation, with the Gramian of the states that the real inputs reach.
+class Reduction:
+    """Balanced truncation of a linear model, with the Gramian of the states that real inputs reach.
 
     The kept states are regressed on their own past, so what the others did is not simply lost.
+    Over a long horizon any slow mode comes first, however faint, so short ones are tried too.
     """
-    records = sample(records, 8000, 2000)
-    runs = [model.trace(record.u, model.start_of(record)) for record in records]
-    path = np.concatenate([path for _, path in runs])
-    centre = path.mean(0)
-    variances, axes = np.linalg.eigh((path - centre).T @ (path - centre))
-    reached = axes * np.sqrt(np.maximum(variances, 0))
-    seen = model.observability(min(1024, max(record.length for record in records)))
-    seen = seen.reshape(-1, model.states)
-    basis = np.linalg.svd(seen @ reached, full_matrices=False)[0][:, :states].T @ seen
-    basis /= ((path - centre) @ basis.T).std(0)[:, None] + 1e-150
-    before, after, starts = [], [], []
-    for record, (y, path) in zip(records, runs, strict=True):
-        x = (path - centre) @ basis.T
-        before.append(np.column_stack([x, record.u, np.ones(len(x))])[:-1])
-        after.append(np.column_stack([x[1:], y[:-1]]))
-        starts.append(x[0])
-    output = np.linalg.lstsq(np.concatenate(before), np.concatenate(after), rcond=1e-9)[0].T
-    small = calibrated(stabilised(Model.of(output, len(basis))), records, starts)
-    return _modal(small, records) if small.states > _DENSE_STATES else small
+
+    def __init__(self, model: Model, records: list[Record]) -> None:
+        self.records = sample(records, 8000, 2000)
+        runs = [model.trace(record.u, model.start_of(record)) for record in self.records]
+        centre = np.concatenate([path for _, path in runs]).mean(0)
+        self.runs = [(y, path - centre) for y, path in runs]
+        variances, axes = np.linalg.eigh(sum(path.T @ path for _, path in self.runs))
+        reached = axes * np.sqrt(np.maximum(variances, 0))
+        self.bases = []
+        for horizon in _HORIZONS:
+            seen = model.observability(horizon).reshape(-1, model.states)
+            self.bases.append(np.linalg.svd(seen @ reached, full_matrices=False)[0].T @ seen)
+
+    def to(self, states: int) -> tuple[float, Model]:
+        """The reduced model that fits the records best, after its squared error."""
+        found = [self._regressed(basis[:states]) for basis in self.bases if len(basis) >= states]
+        error, model, starts = min(found, key=lambda entry: entry[0])
+        model = calibrated(model, self.records, starts)
+        return error, _modal(model, self.records) if states > _DENSE_STATES else model
+
+    def _regressed(self, basis: Array) -> tuple[float, Model, list[Array]]:
+        paths = [path @ basis.T for _, path in self.runs]
+        size = np.concatenate(paths).std(0) + 1e-150
+        before, after = [], []
+        for record, (y, _), x in zip(self.records, self.runs, paths, strict=True):
+            x /= size
+            before.append(np.column_stack([x, record.u, np.ones(len(x))])[:-1])
+            after.append(np.column_stack([x[1:], y[:-1]]))
+        output = np.linalg.lstsq(np.concatenate(before), np.concatenate(after), rcond=1e-9)[0].T
+        model, starts = stabilised(Model.of(output, len(basis))), [x[0] for x in paths]
+        misses = [r.y - model.run(r.u, x) for r, x in zip(self.records, starts, strict=True)]
+        return float(mean_square(np.concatenate(misses)).sum()), model, starts
 
 
 def _modal(model: Model, records: list[Record]) -> Model:

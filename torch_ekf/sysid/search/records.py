@@ -11,6 +11,7 @@ Array = NDArray[np.float64]
 Item = TypeVar("Item")
 
 FOLDS = 4
+SCORED = 25_000  # held-out samples, beyond which more would tell little
 HORIZON = 50  # of a forecast, when there is no input to keep a free run in step
 _MOST_STRETCHES = 48
 
@@ -38,6 +39,12 @@ class Fold(NamedTuple):
 
     def targets(self) -> Array:
         return np.concatenate([record.y[self.window :] for record in self.held])
+
+    def mean_run(self) -> Array:
+        """The training mean, as a guess of `targets`."""
+        y = np.concatenate([record.y for record in self.train])
+        mean = np.nansum(y, 0) / np.maximum(np.isfinite(y).sum(0), 1)
+        return np.broadcast_to(mean, self.targets().shape)
 
 
 def total(records: Sequence[Record]) -> int:
@@ -85,10 +92,10 @@ def sample(records: Sequence[Record], samples: int, least: int = 500) -> list[Re
     return evenly(records, min(count, 4 * _MOST_STRETCHES))
 
 
-def split(records: Sequence[Record], folds: int, scored: int) -> list[Fold]:
-    """Each fold holds out a quarter of the data in stretches, and scores about `scored` of it."""
+def split(records: Sequence[Record], folds: int) -> list[Fold]:
+    """Each fold holds out a quarter of the data in stretches, and scores about `SCORED` of it."""
     size = total(records)
-    block = size / (FOLDS * (1 if size < 2000 else 2 if size < 8000 else 4))
+    block = size / (FOLDS * (1 if size < 800 else 2 if size < 8000 else 4))
     blocks = [(i, *ends) for i, r in enumerate(records) for ends in _bounds(r.length, block)]
     typical = int(
         np.median([stop - start for _, start, stop in blocks for _ in range(start, stop, 8)])
@@ -109,13 +116,13 @@ def split(records: Sequence[Record], folds: int, scored: int) -> list[Fold]:
             else:
                 train.append((i, start, stop))
         kept = pieces([records[i].cut(start, stop) for i, start, stop in train], size)
-        held = _scorable(held, window, scored, is_driven(records))
+        held = _scorable(held, window, is_driven(records))
         if kept and held:
             result.append(Fold(kept, held, window))
     return result[:folds]
 
 
-def _scorable(held: list[Record], window: int, scored: int, driven: bool) -> list[Record]:
+def _scorable(held: list[Record], window: int, driven: bool) -> list[Record]:
     if not driven:
         held = [
             record.cut(start, start + window + HORIZON)
@@ -124,6 +131,6 @@ def _scorable(held: list[Record], window: int, scored: int, driven: bool) -> lis
         ]
     held = [record for record in held if np.isfinite(record.y[window:]).any()]
     held = evenly(held, _MOST_STRETCHES if driven else 12)
-    if total(held) > 2 * scored:  # in parts, so that a very long record is still judged all over
-        held = evenly(pieces(held, scored // 4), 8)
+    if total(held) > 2 * SCORED:  # in parts, so that a very long record is still judged all over
+        held = evenly(pieces(held, SCORED // 4), 8)
     return [record for record in held if record.length > window]

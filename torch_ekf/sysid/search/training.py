@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,17 +15,18 @@ from torch import nn
 from ...nn import RMLP, StateSpace
 from ...optim import MultistreamEKF
 from ...training import fit
-from ..members import Factory, Own
+from ..members import UNITS, Factory, Own
 from .finish import Manner, finished
 from .linear import grown
 from .model import Model, calibrated
+from .recipes import Recipe
 from .records import HORIZON, Record, is_driven, sample, total
-from .views import View
 
 Trained = Model | Own
 Stage = tuple[Trained, Manner]  # and how to go on with it
 
 _SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold one
+_LEAST_STEPS, _MOST_SAMPLES = 300, 250_000
 _ONE_JOB = threading.RLock()  # the seed, the thread counts and the warning filters are global
 _POOLS = ThreadpoolController()
 
@@ -59,60 +59,32 @@ def isolated(seed: int) -> Iterator[None]:
             torch.set_default_dtype(dtype)
 
 
-class Recipe(NamedTuple):
-    """How to make a candidate.
-
-    `kind` is "StateSpace" or "RMLP", which the filter trains from their own start in some `view`;
-    "linear start", a StateSpace that it trains from the linear model; or a unit, of which some are
-    added to the linear model and trained by the finish alone.
-    """
-
-    kind: str
-    states: int
-    units: int
-    view: View
-
-    def __str__(self) -> str:
-        names = {"linear start": "StateSpace from the linear model", "cubic": "polynomial"}
-        notes = [
-            names.get(self.kind, self.kind if self.kind[0].isupper() else f"linear + {self.kind}")
-        ]
-        notes += ["integrating"] * self.view.integrates
-        notes += [f"learned at 1/{self.view.stride} of the rate"] * (self.view.stride > 1)
-        return ", ".join(notes)
-
-    @property
-    def least(self) -> int:
-        """The shortest stretch worth fitting."""
-        return max(500, 100 * self.view.stride, 5000 * self.view.integrates)
-
-
 def started(
     recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int
 ) -> list[Stage]:
     """The candidate as the filter leaves it, if it has a part, and after a short finish."""
     draws = np.random.default_rng(seed)
     m, p = records[0].u.shape[1], records[0].y.shape[1]
-    manners = [Manner(recipe.least, cautious=True)] * (total(records) < _SHORT) + [
-        Manner(recipe.least)
-    ]
+    cautious, bold = Manner(recipe.least, cautious=True), Manner(recipe.least)
+    manners = [cautious, bold] if total(records) < _SHORT else [bold]
     extra = recipe.states - linear.states
-    if recipe.kind in ("tanh", "ramp", "cubic"):
+    if recipe.kind in UNITS:
         model = grown(linear, records, extra, recipe.units, recipe.kind, draws)
-        return [(finished(model, records, 1.4 * seconds, 20, way), way) for way in manners]
+        return _finishes(model, records, 1.4 * seconds, 20, manners)
     seen = recipe.view.of(records)
     if recipe.kind == "RMLP":
         network = RMLP(f"{m}-{recipe.states}R-{p}")
         model = _from_rmlp(filtered(network, seen, seconds), m)
     else:
         net = StateSpace(m, recipe.states, p, recipe.units)
+        if _LEAST_STEPS * _step_seconds(net, records) > 2 * seconds + 0.1:
+            return []
         from_linear = recipe.kind == "linear start"
         if from_linear:
             _write(net, grown(linear, records, extra, recipe.units, "tanh", draws))
         model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
     model = recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
-    done = [(finished(model, records, 0.4 * seconds, 8, way), way) for way in manners]
-    return [(model, Manner(recipe.least, cautious=True)), *done]
+    return [(model, cautious), *_finishes(model, records, 0.4 * seconds, 8, manners)]
 
 
 def started_own(
@@ -124,42 +96,62 @@ def started_own(
 
 
 def improved(
-    model: Trained, records: list[Record], seconds: float, manner: Manner, widen: int, seed: int
+    model: Trained, records: list[Record], seconds: float, seed: int, manner: Manner, grow: bool
 ) -> list[Stage]:
-    """More of the finish, with `widen` more units; for the user's module, more of the filter."""
+    """More of the finish, if it `grow`s with more units and a state; or more of the filter."""
     if isinstance(model, Own):
         model = copy.deepcopy(model)
         filtered(model.module, records, seconds, 1e-4)
         return [(model.eval(), manner)]
-    if widen:
-        model = grown(model, records, 0, widen, model.unit, np.random.default_rng(seed))
-    return [(finished(model, records, seconds, 20, manner), manner)]
+    if grow:
+        model = grown(model, records, 1, 3, model.unit, np.random.default_rng(seed))
+    return _finishes(model, records, seconds, 20, [manner])
 
 
 def refitted(model: Trained, records: list[Record], seconds: float, manner: Manner) -> Trained:
     """A model that was judged on a fold, moved gently to fit all the data."""
     if isinstance(model, Own):
-        return improved(model, records, seconds, manner, 0, 0)[0][0]
-    return finished(model, records, seconds, 5, manner._replace(looseness=0.3))
+        return improved(model, records, seconds, 0, manner, False)[0][0]
+    return finished(model, records, seconds, 5, manner)
+
+
+def _finishes(
+    model: Model, records: list[Record], seconds: float, iterations: int, manners: list[Manner]
+) -> list[Stage]:
+    stages = [(finished(model, records, seconds, iterations, way), way) for way in manners]
+    return [stage for stage in stages if stage[0] is not model]
 
 
 def filtered(
     net: nn.Module, records: list[Record], seconds: float, p0: float | None = None
 ) -> nn.Module:
     """Train with the filter's defaults, for about that much work."""
-    weights, rows = sum(p.numel() for p in net.parameters()), 16 * records[0].y.shape[1]
-    microseconds = 25 + weights / 8 + rows * weights**2 / 12_000
-    steps = int(np.clip(1e6 * seconds / microseconds, 300, 1000 + 2 * total(records)))
+    steps = int(
+        np.clip(seconds / _step_seconds(net, records), _LEAST_STEPS, 1000 + 2 * total(records))
+    )
+    if is_driven(records) and total(records) > _MOST_SAMPLES:
+        records = sample(records, _MOST_SAMPLES)
     longest = max(record.length for record in records)
     fit(
         MultistreamEKF(net) if p0 is None else MultistreamEKF(net, p0=p0),
         [torch.from_numpy(record.u) for record in records],
         [torch.from_numpy(record.y) for record in records],
         steps=steps,
+        streams=_streams(records),
         trajectory=None if is_driven(records) else min(longest, 2 * HORIZON),
         progress=False,
     )
     return net
+
+
+def _streams(records: list[Record]) -> int:
+    return min(max(48 // records[0].y.shape[1], 4), 16)
+
+
+def _step_seconds(net: nn.Module, records: list[Record]) -> float:
+    weights = sum(p.numel() for p in net.parameters())
+    rows = _streams(records) * records[0].y.shape[1]
+    return 1e-6 * (25 + weights / 8 + rows * weights**2 / 12_000)
 
 
 def _with_bias(layer: nn.Module, place: int) -> np.ndarray:
