@@ -80,7 +80,7 @@ def _evidence(memory):
         ages = ends[-1] - np.array(ends[1:])
         trend = np.exp(-ages / memory) @ np.reshape(steps, (-1, len(seen.delta)))
         steps.append(seen.delta)
-        ends.append(ends[-1] + len(seen.error))
+        ends.append(ends[-1] + np.sqrt(len(seen.error)))
         if len(steps) == 1:
             return 0.0
         foreseen = (seen.H @ trend).reshape(seen.error.shape) * np.sqrt(seen.weight)
@@ -92,15 +92,15 @@ def _evidence(memory):
 
 def drift(start, ceiling=np.inf, horizon=None):
     """The default Q of the squared cost, under the default R and with no row masked."""
-    evidence, recent, rows = _evidence(100), recent_error(), []
+    evidence, recent, rows = _evidence(40), recent_error(), []
 
     def law(seen):
         samples, r = len(seen.error), recent(seen)
         z, law.r = evidence(seen, law.r + 1e-9 * r), r
         rate = 0.025 * max(1, np.sqrt(1e-4 / law.share))
-        law.share = np.clip(law.share * np.exp(rate * np.sqrt(samples) * (z - 0.015)), 1e-7, 4)
+        law.share = np.clip(law.share * np.exp(rate * np.sqrt(samples) * (z - 0.015)), 1e-7, 1)
         law.alarm = np.clip(law.alarm + 0.4 * np.sqrt(samples) * (z - 0.5), 0, 10)
-        share = min(law.share * np.exp(law.alarm + 2.5 * np.clip(z, 0, abs(law.z))), 4)
+        share = min(law.share * np.exp(law.alarm + 2.5 * np.clip(z, 0, abs(law.z))), 1)
         law.z = z
         rows.extend((seen.H**2).sum(1).reshape(seen.error.shape))
         left = 1 - seen.k / horizon if horizon else 1
@@ -114,7 +114,7 @@ def drift(start, ceiling=np.inf, horizon=None):
 
 def label_drift(noise):
     """The default Q of the classification costs, beside the law `noise` from `label_noise`."""
-    evidence = _evidence(50)
+    evidence = _evidence(25)
 
     def law(seen):
         samples = len(seen.error)

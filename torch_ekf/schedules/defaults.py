@@ -54,7 +54,7 @@ class _TrendQ(QSchedule):
     If Q is right the answer is pure chance. The logarithm of Q adds up the answers.
     """
 
-    MEMORY: int  # of the trend, in samples
+    MEMORY: int  # of the trend, in steps of one sample
     DOUBT: float  # the mean evidence at which Q stays as it is
 
     def __init__(self) -> None:
@@ -65,7 +65,7 @@ class _TrendQ(QSchedule):
         delta, scale = step.delta, step._rows.scale
         fresh = self._trend is None or len(self._trend) != len(delta)
         trend = delta * 0 if fresh else like(self._trend, delta)
-        self._trend = math.e ** (-step.samples / self.MEMORY) * trend + delta
+        self._trend = math.e ** (-(step.samples**0.5) / self.MEMORY) * trend + delta
         foreseen, squares = (x.reshape(scale.shape) for x in along(step._rows.jacobian, trend))
         foreseen = foreseen * scale
         pull = foreseen / variance
@@ -80,8 +80,8 @@ class DriftQ(_TrendQ):
     through hidden layers searches as `ErrorScaledQ` does instead.
     """
 
-    MEMORY, RATE, DOUBT = 100, 0.025, 0.015
-    LEAST, KNEE, START, MOST = map(math.log, (1e-7, 1e-4, 5e-4, 4))  # logarithms of shares
+    MEMORY, RATE, DOUBT = 40, 0.025, 0.015
+    LEAST, KNEE, START, MOST = map(math.log, (1e-7, 1e-4, 5e-4, 1))  # logarithms of shares
     CEILING = 0.1  # the default p0: more would throw hidden units into saturation for good
 
     def __init__(self) -> None:
@@ -120,7 +120,7 @@ class LabelDriftQ(_TrendQ):
     Passing over the same rows again is a weak trend, which `DOUBT` keeps from being followed.
     """
 
-    MEMORY, RATE, DOUBT = 50, 0.05, 0.12
+    MEMORY, RATE, DOUBT = 25, 0.05, 0.12
     LEAST, MOST = map(math.log, (1e-8, 1e-3))
 
     def __init__(self) -> None:
