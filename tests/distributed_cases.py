@@ -186,7 +186,7 @@ def traffic(folder):
         result[name] = {
             "gathered": [call.args[1].nbytes for call in gathers.call_args_list],
             "summed": [call.args[0].nbytes for call in sums.call_args_list],
-            "entries": opt._core.filter.covariance.entries.numel(),
+            "entries": opt._core.filter.state.covariance.entries.numel(),
         }
     return result
 

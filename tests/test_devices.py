@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_ekf as ekf
+from torch_ekf import _tensors
 from torch_ekf.jacobian import layout
 
 REAL = ["cpu", *["cuda"] * torch.cuda.is_available()]
@@ -241,9 +242,10 @@ class NoDoubles(TorchDispatchMode):
 @pytest.mark.parametrize("moved", [False, True], ids=["made there", "moved there"])
 @pytest.mark.parametrize("name", FILTERS)
 def test_a_device_without_float64_never_meets_one(name, moved, monkeypatch):
-    monkeypatch.setattr(
-        layout, "default_dtype", lambda d: torch.float32 if d.type == "meta" else torch.float64
-    )
+    for module in (layout, _tensors):
+        monkeypatch.setattr(
+            module, "default_dtype", lambda d: torch.float32 if d.type == "meta" else torch.float64
+        )
     model, x = rmlp("cpu" if moved else "meta"), torch.randn(2, 3, 2)
     opt = FILTERS[name](model)
     opt.update(x, x)

@@ -246,8 +246,16 @@ def test_the_private_names_of_lightning_that_are_leaned_on():
 
 def test_streams_reach_a_device_without_float64_as_float32(monkeypatch):
     moves = []
-    monkeypatch.setattr(torch.Tensor, "to", lambda _, device, dtype: moves.append(dtype))
+    convert = torch.Tensor.to
+
+    def to(tensor, where):
+        """There is no MPS here, so a move is only noted."""
+        return (
+            convert(tensor, where) if isinstance(where, torch.dtype) else moves.append(tensor.dtype)
+        )
+
+    monkeypatch.setattr(torch.Tensor, "to", to)
     batch = torch.zeros(2, dtype=torch.float64), torch.zeros(2, dtype=torch.int64)
     transfer = ekf.lightning.StreamDataModule.transfer_batch_to_device
     transfer(None, batch, torch.device("mps"), 0)
-    assert moves == [torch.float32, None]
+    assert moves == [torch.float32, torch.int64]

@@ -172,7 +172,7 @@ def test_rollback_restores_weights_and_p_but_keeps_the_rate_and_the_plan():
     assert "back to step 25" in monitor.events[0].detail
     assert torch.equal(parameters_to_vector(model.parameters()), states[25][0])
     assert torch.equal(opt.covariance(), states[25][1])
-    assert opt._core.filter.progress() == 0.33
+    assert opt._core.filter.state.progress() == 0.33
 
     resumed = ekf.GEKF(model, p0=0.1, r=1e-2, q=1e-6)
     resumed.load_state_dict(opt.state_dict())
@@ -205,14 +205,14 @@ def test_rollback_after_a_group_was_added():
 
 def test_a_repaired_p_is_reported():
     _, opt, monitor = watched()
-    opt._core.filter.covariance.matrix.neg_()
+    opt._core.filter.state.covariance.matrix.neg_()
     train(opt, monitor, 1)
     assert findings(monitor) == [("indefinite", "warn")]
 
 
 def test_an_indefinite_direction_that_no_step_sees_is_found_sparingly(monkeypatch):
     opt = ekf.GEKF(nn.Linear(49, 1), p0=1.0, r=1.0, q=0.0)
-    P, monitor, calls = opt._core.filter.covariance, ekf.Monitor(opt), []
+    P, monitor, calls = opt._core.filter.state.covariance, ekf.Monitor(opt), []
     factor = type(P).is_definite
     monkeypatch.setattr(type(P), "is_definite", lambda self: calls.append(1) or factor(self))
     P.matrix[0, 0] = -1.0

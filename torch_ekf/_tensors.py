@@ -1,28 +1,13 @@
-"""Moving between tensors and the NumPy arrays that the kernels work on."""
+"""Small things about tensors, devices and precision."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-# A Tensor on the PyTorch path, an ndarray on the kernels. Code that takes one uses only what
-# both kinds share.
-Array: TypeAlias = Any
-
-NUMPY_DTYPES: dict[torch.dtype, Any] = {
-    torch.float32: np.dtype(np.float32),
-    torch.float64: np.dtype(np.float64),
-}
 PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def on_host(array: Array) -> bool:
-    """Whether Python can branch on the values without waiting for a device."""
-    return type(array) is np.ndarray or (type(array) in PLAIN and array.is_cpu)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -30,36 +15,37 @@ def has_values(tensor: Tensor) -> bool:
     return type(tensor) in PLAIN and not tensor.is_meta
 
 
-def namespace(array: Array) -> ModuleType:
-    return np if type(array) is np.ndarray else torch
+def readable(tensor: Tensor) -> bool:
+    """Whether Python can see the values without waiting for a device.
+
+    A step asks only for the sake of errors, warnings and shortcuts, never to choose its maths.
+    """
+    return type(tensor) in PLAIN and tensor.is_cpu
 
 
-def as_tensor(array: Array) -> Tensor:
-    # A copy has torch's alignment. BLAS rounds by alignment, and resuming must be bit for bit.
-    return torch.from_numpy(array).clone() if type(array) is np.ndarray else array
+def default_dtype(device: torch.device) -> torch.dtype:
+    lacks_doubles = device.type == "mps" or (
+        device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64
+    )
+    return torch.float32 if lacks_doubles else torch.float64
 
 
-def like(value: Any, reference: Array) -> Array:
-    """`value` with the kind, dtype and device of `reference`."""
-    if type(reference) is np.ndarray:
-        if isinstance(value, Tensor):
-            value = value.numpy(force=True)
-        return np.asarray(value, reference.dtype, order="C")
-    if isinstance(value, (float, int)):
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """On `device`. Real numbers take any `dtype` given, or keep their own if the device has it."""
+    if not tensor.is_floating_point():
+        return tensor.to(device)
+    dtype = dtype or (default_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
+    # Never both at once, and float64 only where it exists: leaving MPS, that can copy nothing.
+    if dtype.itemsize < tensor.itemsize:
+        return tensor.to(dtype).to(device)
+    return tensor.to(device).to(dtype)
+
+
+def like(value: float | Tensor, reference: Tensor) -> Tensor:
+    """`value` with the dtype and device of `reference`."""
+    if not isinstance(value, Tensor):
         return reference.new_full((), value)  # filled on the device: a copy would wait for it
-    return torch.as_tensor(value).to(reference.device, reference.dtype)
-
-
-def at_least(array: Array, floor: float) -> Array:
-    return np.maximum(array, floor) if type(array) is np.ndarray else array.clamp_min(floor)
-
-
-def scalar(value: Any, dtype: torch.dtype) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.to(dtype)
-    if value < 1e38 and dtype in NUMPY_DTYPES:  # half the time of scalar_tensor
-        return torch.from_numpy(np.array(value, NUMPY_DTYPES[dtype]))
-    return torch.scalar_tensor(value, dtype=torch.float64, device="cpu").to(dtype)
+    return moved(value, reference.device, reference.dtype)
 
 
 @contextmanager

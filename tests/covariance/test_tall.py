@@ -40,11 +40,10 @@ def test_a_tall_batch_is_one_exact_step(form, backend):
     follow(*pair(form, backend), weighted(3, 45))
 
 
-@backends
-def test_a_tall_batch_factors_nothing_as_large_as_its_rows(backend, monkeypatch):
+def test_a_tall_batch_factors_nothing_as_large_as_its_rows(monkeypatch):
     exact, sizes = torch.linalg.cholesky_ex, []
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda S: sizes.append(len(S)) or exact(S))
-    follow(*pair("dense", backend), batches(1, 100))
+    follow(*pair("dense", "torch"), batches(1, 100))
     assert max(sizes) == 26
 
 
@@ -73,7 +72,8 @@ def test_a_decoupled_filter_takes_the_pieces_in_turn(form, backend):
 @pytest.mark.usefixtures("in_pieces")
 def test_pieces_of_a_module_that_has_no_kernel():
     class Own(nn.Sequential):
-        pass
+        def forward(self, x):
+            return super().forward(x + 0 * torch.special.i0e(x))  # no tape has this
 
     model = Own(*mlp())
     opt = ekf.GEKF(model, **NOISE)

@@ -37,12 +37,12 @@ def layout_of(model):
 
 
 def call_of(model):
-    return ModuleCall(model, layout_of(model), False)
+    return ModuleCall(model, layout_of(model))
 
 
 def cell_of(model):
     layout = layout_of(model)
-    return ModuleCell(model, layout, torch.zeros(2, device=layout.device), False)
+    return ModuleCell(model, layout, torch.zeros(2, device=layout.device))
 
 
 def row_by_row(output, sources):

@@ -89,9 +89,13 @@ OTHERS = {
 
 @pytest.mark.parametrize("samples", [3, 40])
 @pytest.mark.parametrize("name", OTHERS)
-def test_modules_that_have_no_kernel(name, samples):
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_other_modules(name, samples, backend):
     model = OTHERS[name]().double()
-    assert check_one_step(model, torch.randn(samples, 3).double(), "auto") == "torch"
+    taped = backend == "auto" and name not in ("batch norm", "mixed samples")
+    assert check_one_step(model, torch.randn(samples, 3).double(), backend) == (
+        "numba" if taped else "torch"
+    )
 
 
 def test_the_complex_step_of_the_oracles_agrees_with_differences():

@@ -163,9 +163,9 @@ def test_a_default_device_does_not_reach_the_jacobians(kind, samples):
     u, zero = torch.randn(2, samples, 2), torch.zeros(2)
 
     def results():
-        cell = ModuleCell(net, layout, zero, False)
+        cell = ModuleCell(net, layout, zero)
         state = u.new_ones(samples, cell.states).double()
-        whole = ModuleCall(net, layout, False)(u.transpose(0, 1), None)[1:]
+        whole = ModuleCall(net, layout)(u.transpose(0, 1), None)[1:]
         return cell.cell(state, u[0], False), cell.window(state, u, True), whole
 
     layout = layout_of(net)

@@ -46,7 +46,7 @@ def test_it_trains_as_a_plain_loop_with_a_horizon(recurrent, accelerator):
     losses = [opt.update(*batch) for batch in [*data, *data]]
     torch.testing.assert_close(weights(net), weights(twin))
     torch.testing.assert_close(run.callback_metrics["train_loss"].cpu(), losses[-1])
-    assert run.optimizers[0]._core.filter.horizon is None
+    assert run.optimizers[0]._core.filter.state.progress() is None
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,8 @@ def test_the_horizon(options, limits, progress):
     seen = []
 
     def note(run, *_):
-        seen.append(run.optimizers[0]._core.filter.progress())
+        done = run.optimizers[0]._core.filter.state.progress()
+        seen.append(None if done is None else float(done))
         run.should_stop = len(seen) == len(progress)
 
     trainer(callbacks=LambdaCallback(on_train_batch_end=note), **limits).fit(

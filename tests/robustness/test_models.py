@@ -113,10 +113,11 @@ def test_a_recording_hook_sees_each_batch_once(samples):
 
 
 @table.every
-def test_every_optimizer_takes_the_same_step_without_a_hand_written_jacobian(case):
+def test_every_optimizer_takes_the_same_step_on_a_module_without_a_tape(case):
     for samples in (2, 17):
         known, inner = case.build(), case.model()
         wrapped = Custom(lambda m, *arguments: m.net(*arguments), net=inner)
+        wrapped.register_forward_hook(lambda *_: None)
         general = wrapped, case.optimizer(wrapped)
         for _, opt in (known, general):
             case.train(opt, range(2), samples=samples)
@@ -185,10 +186,10 @@ def test_a_model_changed_after_the_optimizer_was_made(case, change):
 @table.named("rtrl", "bptt")
 @pytest.mark.parametrize("change", list(CHANGES)[:10])
 def test_a_recurrent_model_changed_in_mid_trajectory(case, change):
-    """A wrapper hides the model from the hand-written Jacobians."""
+    """The module itself, on the tensor engine, is the reference."""
     model, inner = case.model(), case.model()
     wrapped = Custom(lambda m, *arguments: m.net(*arguments), net=inner)
-    pairs = [(m, case.optimizer(m)) for m in (model, wrapped)]
+    pairs = [(model, case.optimizer(model)), (wrapped, case.on("torch").optimizer(wrapped))]
     for target, (_, opt) in zip((model, inner), pairs, strict=True):
         case.train(opt, [0], time=2)
         CHANGES[change](target)
@@ -222,8 +223,8 @@ def test_a_changed_setting_or_mode_or_global_hook_is_noticed():
 def test_insisting_on_a_kernel_is_refused_once_there_is_none():
     model = mlp()
     opt = ekf.GEKF(model, backend="numba")
-    model[1] = nn.Softsign()
-    with pytest.raises(ValueError, match="no kernel for this Sequential"):
+    model[1] = nn.Dropout(0.5)
+    with pytest.raises(ValueError, match="no kernel for this Sequential.*random"):
         opt.update(vectors(2), torch.randn(2, 2))
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import caching, event
+from numba.core import caching, codegen, compiler, event
 from numba.extending import intrinsic
 
 if TYPE_CHECKING:
@@ -29,15 +29,17 @@ _OPTIONS = {
     "nogil": True,
     "_nrt": False,
 }
-# numba looks only at a kernel's own file, and would miss a change to a helper in another.
-_SOURCES = max((file.stat().st_mtime for file in Path(__file__).parent.rglob("*.py")), default=0)
+# numba looks only at a kernel's own file, and would miss a change to a helper or a constant.
+_BUILT_FROM = "cpu/blas.py", "cpu/*/*.py", "filter/state.py", "filter/moments.py", "schedules/*.py"
+_FILES = (file for pattern in _BUILT_FROM for file in Path(__file__).parents[1].glob(pattern))
+_SOURCES = max((file.stat().st_mtime for file in _FILES), default=0)
 
 
 class _ForgivingCache(caching.FunctionCache):
     """A damaged cache is started afresh, and one that cannot be written is done without."""
 
-    def _index_key(self, signature: object, codegen: object) -> tuple[object, ...]:
-        return (*super()._index_key(signature, codegen), _SOURCES)
+    def _index_key(self, signature: object, target: object) -> tuple[object, ...]:
+        return (*super()._index_key(signature, target), _SOURCES)
 
     def load_overload(self, signature: object, context: object) -> "CompileResult | None":
         try:
@@ -52,22 +54,64 @@ class _ForgivingCache(caching.FunctionCache):
             super().save_overload(signature, result)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the result on disk."""
-    dispatcher = numba.jit(nopython=True, **_OPTIONS)(function)
+def _cached(function: Function, **options: bool) -> Function:
+    dispatcher = numba.jit(nopython=True, **_OPTIONS, **options)(function)
     with suppress(RuntimeError, OSError):  # no writable directory: compile in every process
         dispatcher._cache = _ForgivingCache(function)
     return dispatcher
 
 
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the result on disk."""
+    return _cached(function)
+
+
+def routine(function: Function) -> Function:
+    """The same for one that kernels `call` by its address, and Python never does."""
+    return _cached(function, no_cpython_wrapper=True)
+
+
+class _Unoptimised(codegen.JITCodeLibrary):
+    """numba would optimise a helper and make machine code of it, and again for each caller."""
+
+    _final_module: binding.ModuleRef
+
+    def _optimize_functions(self, module: object) -> None:
+        """The kernel that links it will."""
+
+    def _optimize_final_module(self) -> None:
+        """The same."""
+
+    def _finalize_final_module(self) -> None:
+        """Its code stays here, for kernels to link. The JIT gets only its global variables."""
+        code, self._final_module = self._final_module, self._stub()
+        super()._finalize_final_module()
+        self._final_module = code
+
+    def _stub(self) -> binding.ModuleRef:
+        names = {v.name for v in self._final_module.global_variables if "NumbaEnv" in v.name}
+        return binding.parse_assembly(
+            "".join(f'@"{name}" = common global ptr null\n' for name in names)
+        )
+
+
+class _HelperCompiler(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., object]) -> "CompileResult":
+        self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as a part of each."""
-    return numba.jit(nopython=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.jit(
+        nopython=True, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS
+    )(function)
 
 
 def address_of(function: Callable[..., object], *arguments: object) -> int:
-    """Where a kernel's code lies for arguments of these types, compiled now if need be."""
-    dispatcher, signature = cast("Dispatcher", function), tuple(map(numba.typeof, arguments))
+    """Where a kernel's code lies for these arguments or types, compiled now if need be."""
+    dispatcher = cast("Dispatcher", function)
+    signature = tuple(a if isinstance(a, types.Type) else numba.typeof(a) for a in arguments)
     dispatcher.compile(signature)
     result = dispatcher.overloads[signature]
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)

@@ -1,10 +1,11 @@
 """Warnings that an optimizer gives at most once."""
 
-from typing import Any
+from typing import Protocol
+
+from torch import Tensor
 
 from .. import _checks
-from .._tensors import Array
-from ..schedules.moments import MEAN, SEEN, VARIANCE
+from .moments import MEAN, SEEN, VARIANCE
 
 _MESSAGES = {
     "skipped": (
@@ -16,6 +17,7 @@ _MESSAGES = {
         "Skipped a step that would have overflowed; stats.skipped counts these. Standardise the "
         "data, lower p0 or raise r."
     ),
+    "uncompiled": "compile=True has no effect on this step, which runs uncompiled: {}.",
     "units": (
         "The targets are far from unit scale ({}), which the default settings assume. "
         "Standardise them (subtract the mean and divide by the standard deviation), or set p0 "
@@ -25,14 +27,18 @@ _MESSAGES = {
 _LARGE, _SMALL = 30.0, 0.03
 
 
-def warn_once(owner: Any, kind: str, *details: str) -> None:
+class Warned(Protocol):
+    warned: frozenset[str]
+
+
+def warn_once(owner: Warned, kind: str, *details: str) -> None:
     if kind in owner.warned:
         return
     owner.warned |= {kind}
     _checks.warn(_MESSAGES[kind].format(*details))
 
 
-def judge_units(owner: Any, mean: float, variance: float, samples: float) -> None:
+def judge_units(owner: Warned, mean: float, variance: float, samples: float) -> None:
     """A few samples can show that targets are large, but only many that they are small."""
     size, spread = (mean**2 + variance) ** 0.5, variance**0.5
     small = 0 < spread < _SMALL and (samples >= 1000 or (samples >= 32 and size < _SMALL))
@@ -40,7 +46,6 @@ def judge_units(owner: Any, mean: float, variance: float, samples: float) -> Non
         warn_once(owner, "units", f"mean {mean:.3g}, standard deviation {spread:.3g}")
 
 
-def check_units(owner: Any, moments: Array) -> None:
-    if owner.index & (owner.index + 1) == 0:  # at steps 1, 2, 4, 8, ...
-        for output in moments.T.tolist():
-            judge_units(owner, output[MEAN], output[VARIANCE], output[SEEN])
+def check_units(owner: Warned, moments: Tensor) -> None:
+    for output in moments.T.tolist():
+        judge_units(owner, output[MEAN], output[VARIANCE], output[SEEN])

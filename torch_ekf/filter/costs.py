@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._tensors import Array, as_tensor, on_host
-from .rows import Rows, matrix
+from .._tensors import readable
+from .rows import Jacobian, Rows, matrix
 
 SQUARED = ("squared", "scalar")
 LOGISTIC = ("cross_entropy", "binary_cross_entropy")
 COSTS = (*SQUARED, "entropic", *LOGISTIC)
 _IGNORED_LABEL = -100  # as in torch.nn.functional.cross_entropy
+ENTROPIC_RANGE = (
+    'cost="entropic" needs outputs between -1 and 1. End the network in tanh, or use '
+    'cost="binary_cross_entropy" on logits.'
+)
 
 
 class Aligned(NamedTuple):
@@ -47,7 +51,7 @@ def align(cost: str, shape: tuple[int, ...], target: Tensor, weight: Tensor | No
             f"{tuple(target.shape)}, and nothing is broadcast. Give a target shaped "
             f"{tuple(shape)}{labels}: reshape it, or squeeze the prediction."
         )
-    if cost not in SQUARED and on_host(target):
+    if cost not in SQUARED and readable(target):
         _check_range(cost, target, weight)
     return Aligned(target, weight)
 
@@ -61,7 +65,7 @@ def _spread_weight(weight: Tensor, shape: tuple[int, ...]) -> Tensor:
             f"weight has shape {tuple(weight.shape)}, which does not fit a prediction shaped "
             f"{tuple(shape)}. Give one weight per element, or per entry of the leading dimensions."
         )
-    if on_host(weight) and (weight < 0).any():
+    if readable(weight) and (weight < 0).any():
         raise ValueError("weight has negative entries. Use 0 to mask a row.")
     return weight.reshape(padded).expand(shape)
 
@@ -72,7 +76,7 @@ def _one_hot(labels: Tensor, weight: Tensor | None, classes: int) -> Aligned:
     kept = (labels != _IGNORED_LABEL).expand_as(target)
     weight = kept.float() if weight is None else weight * kept
     unknown = target.sum(-1, keepdim=True) == 0
-    if on_host(labels) and (unknown & labels.isfinite() & (weight > 0)).any():
+    if readable(labels) and (unknown & labels.isfinite() & (weight > 0)).any():
         raise ValueError(
             f"Class labels must be whole numbers from 0 to {classes - 1}, the last dimension "
             f"of the logits, or {_IGNORED_LABEL} to leave a sample out."
@@ -126,7 +130,7 @@ def loss_sums(
 
 
 def mean_loss(cost: str, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-    if cost in SQUARED and weight is None and on_host(prediction):
+    if cost in SQUARED and weight is None and readable(prediction):
         loss = functional.mse_loss(prediction, target)
         if loss.item() < torch.inf:
             return loss
@@ -134,12 +138,13 @@ def mean_loss(cost: str, prediction: Tensor, target: Tensor, weight: Tensor | No
     return total / count.where(count > 0, 1)
 
 
-def measure(cost: str, prediction: Array, H: Array, target: Array, weight: Array | None) -> Rows:
+def measure(
+    cost: str, prediction: Tensor, H: Jacobian, target: Tensor, weight: Tensor | None
+) -> Rows:
     """The rows for a (samples, outputs) prediction with Jacobian H."""
     if cost in SQUARED:
         return Rows(target - prediction, H, target, weight)
-    prediction, target, H = as_tensor(prediction), as_tensor(target), matrix(H)
-    weight = None if weight is None else as_tensor(weight)
+    H = matrix(H)
     slopes = H.view(*prediction.shape, H.shape[1])
     if cost == "entropic":
         error, factor = _entropic(prediction, target)
@@ -158,11 +163,8 @@ def measure(cost: str, prediction: Array, H: Array, target: Array, weight: Array
 
 def _entropic(prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """The root of the cost is measured against 0. Returns the root, and minus its slope."""
-    if on_host(prediction) and ((prediction.abs() > 1 + 1e-6) & prediction.isfinite()).any():
-        raise ValueError(
-            'cost="entropic" needs outputs between -1 and 1. End the network in tanh, or use '
-            'cost="binary_cross_entropy" on logits.'
-        )
+    if readable(prediction) and ((prediction.abs() > 1 + 1e-6) & prediction.isfinite()).any():
+        raise ValueError(ENTROPIC_RANGE)
     agreement = (1 + target * prediction).clamp(2e-7, 2)
     root = (-2 * (agreement / 2).log()).sqrt()
     return root, target / (root.clamp_min(1e-6) * agreement)

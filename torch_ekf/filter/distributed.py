@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from .rows import Rows, as_tensors, matrix, stack
+from .rows import Rows, converted, matrix, stack
 
 
 def world_size() -> int:
@@ -53,7 +53,7 @@ def differing(H: Tensor) -> list[Tensor] | None:
 
 def broadcast(values: Sequence[Tensor]) -> None:
     """Give every rank the values of rank 0."""
-    for value in values:
+    for value in map(Tensor.detach, values):
         shared = value.contiguous()
         dist.broadcast(shared, 0)
         value.copy_(shared)
@@ -61,7 +61,8 @@ def broadcast(values: Sequence[Tensor]) -> None:
 
 def gather(rows: Rows, reference: Tensor) -> Rows:
     """All the ranks' rows, in the order of the ranks. Their numbers may differ, or be zero."""
-    error, H, target, weight = as_tensors(rows._replace(jacobian=matrix(rows.jacobian)), reference)
+    error, jacobian, target, weight = converted(rows, reference)
+    H = matrix(jacobian)
     shapes = torch.stack(_gathered(torch.tensor(error.shape, device=error.device))).tolist()
     weight = torch.ones_like(error) if weight is None else weight
     packed = error.new_zeros(max(1, *(a * b for a, b in shapes)), H.shape[1] + 3)

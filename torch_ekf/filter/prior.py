@@ -7,9 +7,8 @@ one holds them back for as long as R takes the misfit for noise.
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, like
-from ..jacobian.layout import Layout
-from .rows import Implicit, Screened, along
+from .rows import Screened, along
+from .weights import Weights
 
 _WIDTH = 100  # times the variance that would just explain the first errors
 _LAST_LAYER = 10  # times p0 and the variance of the targets
@@ -22,10 +21,9 @@ def is_one_layer(shapes: list[tuple[int, ...]], outputs: int) -> bool:
     return len(first) == 2 and first[0] == outputs and shapes[1:] in ([], [(outputs,)])
 
 
-def opening_prior(rows: Screened, weights: Layout, recurrent: bool) -> Tensor:
+def opening_prior(rows: Screened, weights: Weights, recurrent: bool) -> Tensor:
     """The diagonal of P for the first step, which has these rows."""
     p0, shapes, outputs = weights.p0, weights.shapes, rows.error.shape[1]
-    rows = Screened(*(p if isinstance(p, Implicit) else like(as_tensor(p), p0) for p in rows))
     if is_one_layer(shapes, outputs) and not recurrent:
         return p0.maximum(_of_one_layer(rows, weights))
     if len(shapes) > 1 and len(shapes[-2]) == 2 and shapes[-1] == shapes[-2][:1] >= (outputs,):
@@ -33,11 +31,11 @@ def opening_prior(rows: Screened, weights: Layout, recurrent: bool) -> Tensor:
     return p0
 
 
-def _of_one_layer(rows: Screened, weights: Layout) -> Tensor:
+def _of_one_layer(rows: Screened, weights: Weights) -> Tensor:
     """Zeros unless H w is the prediction, as it is when nothing nonlinear follows the layer."""
-    w = weights.read(weights.p0)
+    w = weights.read()
     products, squares = (part.view_as(rows.error) for part in along(rows.jacobian, w))
-    rounding = max(torch.finfo(x.dtype).eps for x in (w, *weights.values))
+    rounding = max(torch.finfo(w.dtype).eps, weights.epsilon)
     slack = rounding * squares.sqrt() * w.norm() + torch.finfo(w.dtype).eps * rows.target.abs()
     linear = ((products - rows.scale * (rows.target - rows.error)).abs() <= 16 * slack).all()
     width = _WIDTH * linear * _mean(rows.innovation**2, rows) / _mean(squares, rows).clamp_min(1)
@@ -45,7 +43,7 @@ def _of_one_layer(rows: Screened, weights: Layout) -> Tensor:
     return torch.cat([by_row, width])[: len(w)]
 
 
-def _of_last_layer(rows: Screened, weights: Layout, recurrent: bool) -> Tensor:
+def _of_last_layer(rows: Screened, weights: Weights, recurrent: bool) -> Tensor:
     """The outputs are taken to be the layer's last units, which their slopes by the bias check."""
     p0, (units, inputs), outputs = weights.p0, weights.shapes[-2], rows.error.shape[1]
     width = torch.zeros_like(p0)

@@ -1,18 +1,21 @@
 """Measurement rows, and what happens to them before they meet P."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import cpu as kernels
-from .._tensors import Array, as_tensor, like, namespace, on_host
-
-_NO_WEIGHT = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 # The largest squares allowed, by bytes per number: products of two must still be finite.
-_HUGE = {4: 1e19, 8: 1e154}
+HUGE = {4: 1e19, 8: 1e154}
+
+
+class Multiplies(Protocol):
+    """A covariance."""
+
+    def multiply(self, H: Tensor) -> Tensor: ...
+
+    def variances(self, H: Tensor, HP: Tensor) -> Tensor: ...
 
 
 class Implicit:
@@ -35,60 +38,65 @@ class Implicit:
         products, squares = zip(*(along(part, direction) for part in self.pieces()), strict=True)
         return torch.cat(products), torch.cat(squares)
 
-    def variances(self, P: Any) -> Tensor:
+    def variances(self, P: Multiplies) -> Tensor:
         """The diagonal of H P Hᵀ."""
         return torch.cat([P.variances(part, P.multiply(part)) for part in self.pieces()])
+
+
+Jacobian = Tensor | Implicit
 
 
 class Rows(NamedTuple):
     """One row per element of the prediction, a sample's outputs side by side."""
 
-    error: Array  # (samples, outputs): target - prediction
-    jacobian: Array  # (samples * outputs, weights), or Implicit
-    target: Array  # (samples, outputs)
-    weight: Array | None  # (samples, outputs)
+    error: Tensor  # (samples, outputs): target - prediction
+    jacobian: Jacobian  # (samples * outputs, weights)
+    target: Tensor  # (samples, outputs)
+    weight: Tensor | None  # (samples, outputs)
 
 
 class Screened(NamedTuple):
     """Rows that are safe to use. All but `jacobian` are (samples, outputs)."""
 
-    error: Array  # 0 where the row is bad or masked, as are the next two
-    target: Array
-    weight: Array
-    scale: Array  # the root of the weight, and 0 inside the dead zone too
-    innovation: Array  # scale * error
-    jacobian: Array  # scale * H
+    error: Tensor  # 0 where the row is bad or masked, as are the next two
+    target: Tensor
+    weight: Tensor
+    scale: Tensor  # the root of the weight, and 0 inside the dead zone too
+    innovation: Tensor  # scale * error
+    jacobian: Jacobian  # scale * H
 
 
-class Tally(NamedTuple):
-    """Python numbers on the host, tensors elsewhere."""
+class Verdict(NamedTuple):
+    """What screening made of each row, as (samples, outputs) masks."""
 
-    used: Any
-    gated: Any
-    skipped: Any
-    squares: Any  # the weighted sum of squared errors
-    weight: Any
+    good: Tensor  # finite, and not masked
+    used: Tensor  # good, and outside the dead zone
+    bad: Tensor  # not finite, and not masked
 
 
-def matrix(jacobian: Array) -> Tensor:
-    if isinstance(jacobian, Implicit):
-        return torch.cat(list(jacobian.pieces()))
-    return as_tensor(jacobian)
+def pieces(jacobian: Jacobian) -> Iterator[Tensor]:
+    return jacobian.pieces() if isinstance(jacobian, Implicit) else iter([jacobian])
 
 
-def along(H: Array, direction: Array) -> tuple[Array, Array]:
+def matrix(jacobian: Jacobian) -> Tensor:
+    return torch.cat(list(jacobian.pieces())) if isinstance(jacobian, Implicit) else jacobian
+
+
+def along(H: Jacobian, direction: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's product with `direction`, and with itself."""
     if isinstance(H, Implicit):
         return H.along(direction)
-    if type(H) is np.ndarray:  # BLAS would round by alignment, and resuming must be bit for bit
-        return (H * direction).sum(1), (H * H).sum(1)
-    return H @ direction, torch.linalg.vector_norm(H, dim=1).square()
+    return H @ direction, H.square().sum(1)
 
 
-def as_tensors(rows: Rows, reference: Tensor) -> Rows:
+def converted(rows: Rows, reference: Tensor) -> Rows:
     """The rows with the dtype and device of `reference`."""
+    error, H, target, weight = rows
     return Rows(
-        *(p if p is None or isinstance(p, Implicit) else as_tensor(p).to(reference) for p in rows)
+        error.to(reference),
+        H if isinstance(H, Implicit) else H.to(reference),
+        target.to(reference),
+        None if weight is None else weight.to(reference),
     )
 
 
@@ -100,73 +108,88 @@ def stack(batches: Sequence[Rows]) -> Rows:
     widths = {rows.error.shape[1] for rows in batches}
     width = widths.pop() if len(widths) == 1 else 1
 
-    def join(parts: list[Array]) -> Tensor:
-        return torch.cat([as_tensor(part).reshape(-1, width) for part in parts])
+    def join(parts: list[Tensor]) -> Tensor:
+        return torch.cat([part.reshape(-1, width) for part in parts])
 
-    errors = [as_tensor(rows.error) for rows in batches]
-    weights = [
-        torch.ones_like(error) if rows.weight is None else rows.weight
-        for rows, error in zip(batches, errors, strict=True)
-    ]
-    jacobian = torch.cat([matrix(rows.jacobian) for rows in batches])
-    return Rows(join(errors), jacobian, join([rows.target for rows in batches]), join(weights))
+    return Rows(
+        join([rows.error for rows in batches]),
+        torch.cat([matrix(rows.jacobian) for rows in batches]),
+        join([rows.target for rows in batches]),
+        join([torch.ones_like(r.error) if r.weight is None else r.weight for r in batches]),
+    )
 
 
-def screen(rows: Rows, gate: float) -> tuple[Screened, Tally]:
+def screen(rows: Rows, gate: float) -> tuple[Screened, Verdict]:
     """Zero the rows that are masked, not finite, or have an error whose square is below `gate`."""
     error, H, target, weight = rows
-    huge = _HUGE[error.itemsize]
-    if type(error) is np.ndarray:
-        out = np.empty((5, *error.shape), error.dtype)
-        weight = _NO_WEIGHT[error.itemsize] if weight is None else weight
-        tally = kernels.screen(error, H, target, weight, gate, huge, out)
-        return Screened(out[0], out[1], out[2], out[3], out[4], H), Tally(*tally)
-
-    weight = torch.ones_like(error) if weight is None else weight
     norms = H.row_sizes() if isinstance(H, Implicit) else torch.linalg.vector_norm(H, dim=1)
-    squares = error.square()
-    good = (weight > 0) & ((squares + norms.view_as(error).square()) * weight.clamp_min(1) < huge)
-    used = good & (squares >= gate) if gate else good
-    counts = torch.stack([used, good ^ used, ~good & (weight != 0)]).sum((1, 2))
-    error, target, weight = torch.stack([error, target, weight]).where(good, 0)
-    scale = weight.sqrt() * used
+    size, most = error.hypot(norms.view_as(error)), HUGE[error.itemsize] ** 0.5
+    if weight is None:
+        good = size < most
+        bad, weight = ~good, good.to(error.dtype)
+        scale = weight
+    else:
+        good = (weight > 0) & (size * weight.clamp_min(1).sqrt() < most)
+        bad, weight = ~good & (weight != 0), weight.masked_fill(~good, 0)
+        scale = weight.sqrt()
+    error, target = error.where(good, weight), target.where(good, weight)
+    used = good & (error.square() >= gate) if gate else good
+    scale = scale * used if gate else scale
+    innovation = error if rows.weight is None and not gate else scale * error
     H = H.scaled(scale.flatten()) if isinstance(H, Implicit) else scale_rows(H, scale.flatten())
-    sums = torch.stack([weight * error.square(), weight]).sum((1, 2))
-    tally = Tally(*counts.tolist(), *sums.tolist()) if on_host(error) else Tally(*counts, *sums)
-    return Screened(error, target, weight, scale, scale * error, H), tally
+    return Screened(error, target, weight, scale, innovation, H), Verdict(good, used, bad)
 
 
 def scale_rows(H: Tensor, scale: Tensor) -> Tensor:
     return (H * scale[:, None]).nan_to_num_(0, 0, 0)
 
 
+def as_one_row(rows: Screened) -> Screened:
+    """The scalar-error form: the root of the summed squares, measured against 0."""
+    errors = rows.innovation.flatten()
+    root = torch.linalg.vector_norm(errors).view(1, 1)
+    direction = errors / root.clamp_min(torch.finfo(root.dtype).tiny)
+    row, start = root.new_zeros(()), 0
+    for piece in pieces(rows.jacobian):
+        row = row + direction[:, start : start + len(piece)] @ piece
+        start += len(piece)
+    weight = (rows.scale > 0).any().to(root.dtype).view(1, 1)
+    return Screened(root, torch.zeros_like(root), weight, weight, root, row)
+
+
+class Measurement(NamedTuple):
+    """What P is conditioned on: m rows with independent noise."""
+
+    H: Jacobian  # (m, weights)
+    error: Tensor  # (m,)
+    noise: Tensor  # (m,)
+    HP: Tensor | None = None  # if a schedule has needed it already
+
+
 def with_prior(
-    H: Array, error: Array, noise: Array, w: Array, turn: int, count: int, strength: Any
-) -> tuple[Array, Array, Array]:
+    rows: Measurement, w: Tensor, turn: Tensor, count: int, strength: Tensor
+) -> Measurement:
     """Add `count` rows that each measure one weight as 0: the next weights at each turn.
 
     On average that adds `strength` to every weight's precision each step, so unlike p0 it does
     not fade under Q.
     """
-    xp, count = namespace(error), min(count, len(w))
-    order = np.arange(count) if xp is np else torch.arange(count, device=w.device)
-    places = (order + turn * count) % len(w)
-    root = like((strength * len(w) / count) ** 0.5, error)
-    rows = xp.zeros_like(H[:count])
-    rows[order, places] = root
-    pull = -root * w[places]
-    join = xp.concatenate
-    return join([H, rows]), join([error, pull]), join([noise, xp.ones_like(pull)])
+    count, every = min(count, len(w)), torch.arange(len(w), device=w.device)
+    places = (every[:count] + turn * count) % len(w)
+    H = (places[:, None] == every) * (strength * (len(w) / count)).sqrt()
+    pull = -(H @ w)
+    return Measurement(
+        torch.cat([matrix(rows.H), H]),
+        torch.cat([rows.error, pull]),
+        torch.cat([rows.noise, torch.ones_like(pull)]),
+    )
 
 
-def as_one_row(rows: Screened) -> Screened:
-    """The scalar-error form: the root of the summed squares, measured against 0."""
-    errors, H = as_tensor(rows.innovation).flatten(), rows.jacobian
-    root = torch.linalg.vector_norm(errors).view(1, 1)
-    direction = errors / root.clamp_min(torch.finfo(root.dtype).tiny)
-    row, start = root.new_zeros(()), 0
-    for piece in H.pieces() if isinstance(H, Implicit) else [as_tensor(H)]:
-        row = row + direction[:, start : start + len(piece)] @ piece
-        start += len(piece)
-    weight = (as_tensor(rows.scale) > 0).any().to(root.dtype).view(1, 1)
-    return Screened(root, torch.zeros_like(root), weight, weight, root, row)
+def shuffled(rows: Measurement, turn: Tensor) -> Measurement:
+    """In an order hashed from `turn`, so that resuming, other ranks and a replay all agree."""
+    prime, count = 2**31 - 1, len(rows.error)
+    keys = (torch.arange(1, count + 1, device=turn.device) + turn * count) % prime
+    for factor in (1_597_334_677, 950_706_376):
+        keys = (keys * factor % prime).square() % prime
+    order = keys.argsort(stable=True)
+    return Measurement(*(part.index_select(0, order) for part in (matrix(rows.H), *rows[1:3])))  # type: ignore[union-attr]

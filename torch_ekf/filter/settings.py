@@ -1,7 +1,7 @@
 """The settings that hold for all parameter groups, and the combinations that are refused."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 
@@ -34,6 +34,7 @@ class Settings:
     halving: bool = False  # FuzzyEKF's recursion
     watch_units: bool = field(default=False, repr=False)
     weight_decay: float = 0.0
+    shared: bool = False  # whether the ranks of a process group pool their rows
     target_variance: float | torch.Tensor = 1.0  # of each output, as `Standardized` knows it
     recurrent: bool = False
     open_prior: bool = False  # whether the first errors may widen p0
@@ -61,7 +62,7 @@ class Settings:
         self.watch_units &= self.cost in SQUARED
         self._refuse_combinations()
 
-    def _optional(self, name: str, check: Any, **options: Any) -> None:
+    def _optional(self, name: str, check: Callable[..., float], **options: float) -> None:
         if getattr(self, name) is not None:
             setattr(self, name, check(name, getattr(self, name), **options))
 

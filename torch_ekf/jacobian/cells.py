@@ -127,6 +127,15 @@ def _window_from(step: Function, run: Function) -> Function:
     return function
 
 
+def check_features(features: tuple[int, ...], inputs: int) -> None:
+    if features != (inputs,):
+        advice = "Give each record a column for each of the inputs."
+        raise ValueError(
+            f"inputs must be shaped (streams, time, {inputs}), but a time step has shape "
+            f"{tuple(features)}. {advice if features else 'For one record, pass u[None].'}"
+        )
+
+
 class ModuleCell:
     """The derivatives of a recurrent module, in P's dtype. `sample` is one step of one stream.
 
@@ -134,7 +143,7 @@ class ModuleCell:
     a recording, in P's dtype, and takes integers as numbers. Any other runs as itself.
     """
 
-    def __init__(self, model: nn.Module, layout: Layout, sample: Tensor, compiled: bool) -> None:
+    def __init__(self, model: nn.Module, layout: Layout, sample: Tensor) -> None:
         model = uncompiled(model)
         self.model, self.layout, self.recorded = model, layout, Recorded(model, layout)
         self.dtype = next(model.parameters(), layout.parameters[0]).dtype
@@ -144,9 +153,9 @@ class ModuleCell:
         if has_values(sample) and not stock:
             with torch.random.fork_rng([]), unfused(model):
                 without_trace(model, lambda: _check_stepping(model, self.shape, sample))
-        self.states = sum(self.shape.sizes)
-        self._step = Differentiator(model, layout, compiled)
-        self._run = Differentiator(model, layout, compiled)
+        self.states, self.output_shape = sum(self.shape.sizes), self.shape.output_shape
+        self._step = Differentiator(model, layout)
+        self._run = Differentiator(model, layout)
         self._cell_from, self._window_from = lru_cache(_cell_from), lru_cache(_window_from)
 
     def cell(self, state: Tensor, u: Tensor, fresh: bool) -> tuple[Tensor, ...]:
@@ -193,12 +202,7 @@ class ModuleCell:
         stock = self.recorded.stock()
         if stock is None or not stock.recurrent:
             return False
-        if features != (stock.inputs,):
-            raise ValueError(
-                f"inputs must be shaped (streams, time, {stock.inputs}), but a time step has shape "
-                f"{tuple(features)}. For one record shaped (time, features), pass u[None], or use "
-                "ekf.fit."
-            )
+        check_features(features, stock.inputs)
         return True
 
     def _replay(

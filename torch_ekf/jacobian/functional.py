@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._tensors import full_precision, has_values, on_host
+from .._tensors import full_precision, has_values, readable
 from . import graph, program
 from .backward import agree, probe
 from .gaps import cleaned, finite_samples, masked
@@ -88,30 +88,20 @@ def per_sample(
 class Differentiator:
     """Differentiates a module. It remembers where `vmap` has passed or failed its check."""
 
-    def __init__(self, model: nn.Module, layout: Layout, compiled: bool) -> None:
-        self.model, self.layout, self.compiled = model, layout, compiled
+    def __init__(self, model: nn.Module, layout: Layout) -> None:
+        self.model, self.layout = model, layout
         self.verdicts: dict[Hashable, bool] = {}
-        self.mapped: Callable[..., Linearized] | None = None if compiled else per_sample
         self._pure: dict[Hashable, program.Function | None] = {}
         self._snapshot: Snapshot | None = None
-
-    def _give_up(self, error: Exception) -> None:
-        _warn_uncompiled(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
-        self.compiled, self.mapped = False, per_sample
 
     def __call__(
         self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None = None
     ) -> Linearized:
         samples = len(batch[0]) if batch else 0
-        check_once = self.compiled or (samples > 1 and not on_host(batch[0]))
+        check_once = samples > 1 and not readable(batch[0])
         if check_once and self.verdicts.get(self._situation(batch, state)):
-            try:
-                call = partial(self._vmapped, forward, batch, state)
-                return without_trace(self.model, call, buffers=False)
-            except Exception as error:  # a new batch size compiles again
-                if not self.compiled:
-                    raise
-                self._give_up(error)
+            call = partial(self._vmapped, forward, batch, state)
+            return without_trace(self.model, call, buffers=False)
         leaf = None if state is None else state.detach().requires_grad_()
         return self.of_output(forward, self.run(forward, batch, leaf), batch, leaf)
 
@@ -120,18 +110,18 @@ class Differentiator:
     ) -> Linearized:
         """Differentiate what `run` gave. `leaf` is the state that it started from."""
         samples, state = len(batch[0]) if batch else 0, None if leaf is None else leaf.detach()
-        if samples > 1 and not self.compiled and output.shape[:1] == (samples,):
+        if samples > 1 and output.shape[:1] == (samples,):
             states = [] if leaf is None else [leaf]
             if parts := graph.by_sample(output, self.layout.parameters, self.layout.p0, states):
                 return output.detach(), *parts
         work = samples * output.numel() * self.layout.size
         large = samples > _SMALL_BATCH or (samples > 1 and work > _SMALL_WORK)
-        if (self.compiled and samples) or (large and not _is_watched(self.model)):
+        if large and not _is_watched(self.model):
             checked = self._checked(forward, output, batch, state)
             if checked is not None:
                 return checked
         result = self._live(output, leaf)
-        if samples > 1 and on_host(output) and not result[1].sum().isfinite():
+        if samples > 1 and readable(output) and not result[1].sum().isfinite():
             # One NaN spoils a shared graph.
             return self._checked(forward, output, batch, state) or result
         return result
@@ -181,8 +171,7 @@ class Differentiator:
     ) -> program.Function | None:
         data = cleaned(batch if state is None else [*batch, state])  # NaN would hide a mismatch
         count, build, layout = len(batch), self._builder(), self.layout
-        uncompiled = Differentiator(self.model, layout, compiled=False)
-        if not uncompiled.is_valid_for(forward, data[:count], *data[count:]):
+        if not self.is_valid_for(forward, data[:count], *data[count:]):
             return None
 
         def function(*data: Tensor) -> Linearized:
@@ -229,8 +218,6 @@ class Differentiator:
             result = result if rounded and self._matches_exactly(forward, batch, state) else None
         if telling:
             self.verdicts[situation] = result is not None
-        if result is None and self.compiled and telling:
-            _warn_uncompiled("its samples cannot be differentiated one by one")
         return result
 
     def _attempt(
@@ -242,11 +229,8 @@ class Differentiator:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about operations that vmap runs in a loop
                 return without_trace(self.model, call)
-        except Exception as error:
-            if not self.compiled:
-                return None
-            self._give_up(error)
-            return self._attempt(forward, batch, state)
+        except Exception:
+            return None
 
     def _matches(self, result: Linearized, output: Tensor) -> bool:
         values, H = result[:2]
@@ -293,13 +277,7 @@ class Differentiator:
     def _vmapped(
         self, forward: Forward, batch: Sequence[Tensor], state: Tensor | None
     ) -> Linearized:
-        self.mapped = self.mapped or torch.compile(per_sample)
         weights = [p.detach() for p in self.layout.parameters]
         with torch.no_grad(), unfused(self.model):
-            output, *slopes = self.mapped(forward, self._builder(), weights, state, *batch)
+            output, *slopes = per_sample(forward, self._builder(), weights, state, *batch)
         return output, *(slope.to(self.layout.dtype) for slope in slopes)
-
-
-def _warn_uncompiled(reason: str) -> None:
-    message = f"compile=True has no effect on this model, which runs uncompiled ({reason})."
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

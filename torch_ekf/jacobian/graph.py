@@ -8,7 +8,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from .._tensors import on_host
+from .._tensors import readable
 from . import backward, entries
 from .backward import BUDGET, agree, inputs_first, join, probe
 
@@ -60,7 +60,7 @@ def by_sample(
 ) -> tuple[Tensor, ...] | None:
     """`entries.by_sample`, where it pays and has no device to wait for."""
     rows, size = output.numel(), sum(source.numel() for source in sources)
-    if output.ndim == 0 or not on_host(output):
+    if output.ndim == 0 or not readable(output):
         return None
     # A model may treat every step of a sequence as a sample of its own.
     for samples in dict.fromkeys([math.prod(output.shape[: max(1, output.ndim - 1)]), len(output)]):
@@ -100,7 +100,7 @@ def coupled(output: Tensor, sources: Sequence[Tensor], like: Tensor) -> Tensor:
     if rows == 1:
         return gradient(output, sources, torch.ones_like(output), like)
     # Not every operation has a second derivative or a batching rule; the last way needs neither.
-    if rows > max(2 * size, 64) and on_host(output):
+    if rows > max(2 * size, 64) and readable(output):
         with suppress(RuntimeError):
             H = _by_columns(output, sources, like)
             if H is not None:

@@ -5,49 +5,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import cpu as kernels
 from .._commit import Writes
-from .._tensors import NUMPY_DTYPES, PLAIN, Array, as_tensor, like, on_host
+from .._tensors import default_dtype
 from . import graph
 
 Groups = list[dict[str, Any]]
-
-
-def storage_table(tensors: Sequence[Tensor]) -> np.ndarray | None:
-    """Address, length and item size of each tensor, or None if a kernel cannot reach one."""
-    if all(on_host(t) and t.dtype in NUMPY_DTYPES and t.is_contiguous() for t in tensors):
-        return np.array([(t.data_ptr(), t.numel(), t.itemsize) for t in tensors], np.int64)
-    return None
-
-
-def signatures(parameters: Sequence[Tensor]) -> list[tuple[Any, ...]]:
-    """They change whenever a view of a parameter's storage, or its columns of H, go stale."""
-    return [
-        (
-            p.data_ptr() if type(p) in PLAIN else p.device,
-            p.dtype,
-            p.shape,
-            p.is_contiguous(),
-            p.requires_grad,
-        )
-        for p in parameters
-    ]
-
-
-def default_dtype(device: torch.device) -> torch.dtype:
-    lacks_doubles = device.type == "mps" or (
-        device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64
-    )
-    return torch.float32 if lacks_doubles else torch.float64
-
-
-def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On `device`, in its own dtype if the device has that."""
-    return tensor.to(device, default_dtype(device) if tensor.dtype == torch.float64 else None)
 
 
 class Layout:
@@ -76,11 +41,9 @@ class Layout:
         self.p0 = torch.empty(self.size, dtype=self.dtype, device=self.device)
         self.q_scale: Tensor | None = None  # of each weight, where the default Q follows p0
         self.read_priors(groups)
-        # These share storage and version counter with the parameters, and keep `table` valid.
-        self.values = [p.detach() for p in self.parameters]
         self.sizes = [p.numel() for p in self.parameters]
         self.shapes = [tuple(p.shape) for p in self.parameters]
-        self.table = storage_table(self.values)
+        self.epsilon = max(torch.finfo(p.dtype).eps for p in self.parameters)
         self.narrow = any(p.dtype == torch.float16 for p in self.parameters)  # ends at 65,504
 
     def read_priors(self, groups: Groups) -> None:
@@ -100,13 +63,6 @@ class Layout:
             if group.get("q_per_p0"):
                 self.q_scale = torch.ones_like(self.p0) if self.q_scale is None else self.q_scale
                 self.q_scale[span] = group["q_per_p0"] * self.p0[span]
-
-    def follow_storage(self) -> None:
-        """A forward pass may have given a parameter other storage, by assigning its `.data`."""
-        pairs = zip(self.parameters, self.values, strict=True)
-        if any(type(p) in PLAIN and p.data_ptr() != value.data_ptr() for p, value in pairs):
-            values = [p.detach() for p in self.parameters]
-            vars(self).update(values=values, table=storage_table(values))
 
     def _common_device(self) -> torch.device:
         devices = {p.device for p in self.parameters}
@@ -133,21 +89,13 @@ class Layout:
         """Per-parameter blocks of a Jacobian as one matrix. None is zeros."""
         return graph.join(parts, self.parameters, rows, self.p0)
 
-    def read(self, reference: Array) -> Array:
-        if type(reference) is np.ndarray and self.table is not None:
-            out = np.empty(self.size, reference.dtype)
-            kernels.read_weights(self.table, out)
-            return out
-        return like(self.join(self.values, 1)[0], reference)
+    def read(self) -> Tensor:
+        return self.join([p.detach() for p in self.parameters], 1)[0]
 
-    def writes(self, delta: Array) -> Writes:
-        if type(delta) is np.ndarray and self.table is not None:
-            return [
-                partial(kernels.add_to_weights, self.table, delta),
-                partial(torch.autograd.graph.increment_version, self.values),
-            ]
-        parts = zip(self.values, as_tensor(delta).split(self.sizes), strict=True)
-        return [partial(value.add_, part.view(value.shape)) for value, part in parts]
+    def writes(self, delta: Tensor) -> Writes:
+        """To the parameters themselves, whose storage a forward pass may have replaced."""
+        parts = zip(delta.split(self.sizes), self.parameters, strict=True)
+        return [partial(torch._foreach_add_, self.parameters, [d.view(p.shape) for d, p in parts])]
 
 
 def _check(p: Tensor) -> Tensor:

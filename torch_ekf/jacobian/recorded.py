@@ -11,6 +11,7 @@ from typing import TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from . import program
 from .layout import Layout
@@ -32,6 +33,19 @@ def _remember(cache: dict[Hashable, Entry], key: Hashable, entry: Entry) -> None
     if len(cache) >= _KEPT:
         cache.pop(next(iter(cache)), None)
     cache[key] = entry
+
+
+def _without_modes(function: Callable[..., Entry], *arguments: object) -> Entry:
+    """Here if that works, since a thread takes 70 MB of a process's address space for good."""
+    modal = (
+        torch.overrides.has_torch_function((torch.empty(0),))
+        or is_in_torch_dispatch_mode()
+        or torch.is_inference_mode_enabled()
+        or torch.is_autocast_enabled("cpu")
+    )
+    with torch.enable_grad():
+        entry = None if modal else function(*arguments)
+    return _on_new_thread(function, *arguments) if entry is None else entry
 
 
 def _on_new_thread(function: Callable[..., Entry], *arguments: object) -> Entry:
@@ -89,7 +103,7 @@ class Recorded:
         key = key, known.description, trained, layout.dtype
         if key not in _recordings:
             shapes = [(t.shape, t.dtype) for t in (*tensors, *data)]
-            _remember(_recordings, key, _on_new_thread(self._record, recipe, tensors, shapes))
+            _remember(_recordings, key, _without_modes(self._record, recipe, tensors, shapes))
         if (bind := _recordings[key]) is None:
             return None
         replay = bind(layout.device)

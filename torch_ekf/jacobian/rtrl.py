@@ -8,75 +8,69 @@ covariance Σ that x would have if the weights were known. Filtering x and w in 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import cpu as kernels
-from .._tensors import Array
-from .compiled import Compiled
-
-_OUTLIER = 25  # squared standard deviations beyond which a target moves the state less
+OUTLIER = 25  # squared standard deviations beyond which a target moves the state less
 
 
 class Belief(NamedTuple):
-    state: Array  # (streams, states)
-    sensitivity: Array  # (streams, states, weights); no weights under BPTT
-    spread: Array  # Σ, (streams, states, states); no columns unless the state is estimated
+    state: Tensor  # (streams, states)
+    sensitivity: Tensor  # (streams, states, weights); no weights under BPTT
+    spread: Tensor  # Σ, (streams, states, states); no columns unless the state is estimated
 
 
 class Evidence(NamedTuple):
     """What the state filter reads at one time step."""
 
-    target: Array  # (streams, outputs)
-    weight: Array  # (streams, outputs)
-    noise: Array  # R, (outputs,)
-    clocks: Array  # (streams, 2): its age comes first, and at age 0 it does not know its state
+    weight: Tensor  # (streams, outputs)
+    noise: Tensor  # R, (outputs,)
+    age: Tensor  # (streams,). At 0, a stream does not know its state
     fading: "Fading"
 
 
 class Fading(NamedTuple):
     """How the state filter forgets. It must, or it would never get over a poor start."""
 
-    noise: float  # added to Σ each step, as a multiple of R
-    rate: float  # Σ grows by this share a step, which only a slow mode retains
+    noise: float | Tensor  # added to Σ each step, as a multiple of R
+    rate: float | Tensor  # Σ grows by this share a step, which only a slow mode retains
     settling: int  # the age by which a stream should have found its state
 
     @classmethod
-    def at(cls, progress: float | None, priming: int) -> "Fading":
+    def at(cls, progress: Tensor | None, priming: int) -> "Fading":
         """A run moves from predicting a few steps ahead, which is easy, to nearly a free run."""
         done = 1.0 if progress is None else progress
-        return cls(math.exp(-300 * done), 0.05 * 0.04**done, max(priming, 20))
+        return cls(math.e ** (-300 * done), 0.05 * 0.04**done, max(priming, 20))
 
 
 def _faded(joint: Tensor, states: int, seen: Evidence) -> Tensor:
     """The ceiling keeps the targets from holding an unstable model on course."""
     noise, rate, settling = seen.fading
-    age = seen.clocks[:, 0].to(joint.dtype)
+    age = seen.age.to(joint.dtype)
     share = (joint.diagonal(dim1=1, dim2=2)[:, states:] / seen.noise).amax(1)
     ceiling = 4 * (rate + noise**0.5 + 1 / age) / share.clamp_min(1e-30)
-    factor = ceiling.clamp_max(1 + rate).where(age >= settling, 1 + rate)
+    factor = ceiling.clamp(max=1 + rate).where(age >= settling, 1 + rate)
     return joint * factor.where(2 * age >= settling, 1 + 20 / settling)[:, None, None]
 
 
 def propagate(
-    value: Tensor, by_state: Tensor, by_weight: Tensor, belief: Belief, seen: Evidence
+    linear: tuple[Tensor, ...], belief: Belief, target: Tensor, seen: Evidence | None
 ) -> tuple[Belief, Tensor, Tensor, Tensor]:
     """From a cell's [next state, outputs] and Jacobians: the new belief, prediction, error and H.
 
     With a state filter, the outputs are taken in turn, and each error and row of H is scaled
     down by how much of its variance the uncertain state explains.
     """
-    states = belief.state.shape[1]
+    (value, by_state, by_weight), states = linear, belief.state.shape[1]
     total = torch.baddbmm(by_weight, by_state, belief.sensitivity)
     prediction, spread = value[:, states:], belief.spread
-    if not spread.shape[2]:
-        error, H = seen.target - prediction, total[:, states:]
+    if seen is None:
+        error, H = target - prediction, total[:, states:]
     else:
         joint, errors, rows = _faded(by_state @ spread @ by_state.mT, states, seen), [], []
         for o in range(prediction.shape[1]):
             port = states + o
-            e = seen.target[:, o] - value[:, port]
+            e = target[:, o] - value[:, port]
             used = (seen.weight[:, o] > 0) & (e.abs() < 1e30)
             r = seen.noise[o] / seen.weight[:, o]
             variance = joint[:, port, port].clamp_min(0) + r
@@ -84,33 +78,17 @@ def propagate(
             errors.append(scale * e)
             rows.append(scale[:, None] * total[:, port])
             column = joint[:, :, port]
-            gain = (column / variance.maximum(e * e / _OUTLIER)[:, None]).where(used[:, None], 0)
+            gain = (column / variance.maximum(e * e / OUTLIER)[:, None]).where(used[:, None], 0)
             value = value + gain * e.where(used, 0)[:, None]
             total = total - gain[:, :, None] * total[:, port, None]
             joint = joint - gain[:, :, None] * column[:, None]
         error, H = torch.stack(errors, 1), torch.stack(rows, 1)
-        drift = seen.fading.noise * seen.noise.mean() + (seen.clocks[:, 0] == 0)
+        drift = seen.fading.noise * seen.noise.mean() + (seen.age == 0)
         spread = (joint + joint.mT)[:, :states, :states] / 2
         spread.diagonal(dim1=1, dim2=2).add_(drift[:, None])
     return Belief(value[:, :states], total[:, :states], spread), prediction, error, H.flatten(0, 1)
 
 
-def on_kernels(
-    network: Compiled, u: Array, belief: Belief, seen: Evidence
-) -> tuple[Belief, Array, Array, Array]:
-    """The cell and `propagate` in one call."""
-    state, sensitivity, spread = belief
-    new = Belief(np.empty(state.shape), np.empty(sensitivity.shape), np.empty(spread.shape))
-    prediction, error = np.empty(seen.target.shape), np.empty(seen.target.shape)
-    H = np.empty((error.size, network.size))
-    given = *network.tables, *network.ports, u, *seen[:-1], *seen.fading
-    kernels.rtrl_step(*given, *belief, *new, prediction, error, H)
-    return new, prediction, error, H
-
-
-def corrected(belief: Belief, delta: Array) -> Belief:
+def corrected(belief: Belief, delta: Tensor) -> Belief:
     """x += D Δw: the state that the new weights would have reached."""
-    if type(belief.state) is np.ndarray:
-        kernels.correct_state(belief.state, belief.sensitivity, delta)
-        return belief
     return belief._replace(state=belief.state + belief.sensitivity @ delta)

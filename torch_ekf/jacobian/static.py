@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._tensors import on_host
+from .._tensors import readable
 from ..filter.covariance.blocks import Blocks
 from ..filter.covariance.factored import Factored, LayerFactors
 from ..filter.rows import Implicit, scale_rows
 from . import arguments, entries, nodes
 from .arguments import Call
+from .cells import check_features
 from .functional import Differentiator, normalises_batches, per_sample
 from .gaps import cleaned, finite_samples, masked
 from .layout import Layout
@@ -92,11 +93,11 @@ class ModuleCall:
     A stock module runs as a recording, in P's dtype. Any other runs as itself, in its own.
     """
 
-    def __init__(self, model: nn.Module, layout: Layout, compiled: bool) -> None:
+    def __init__(self, model: nn.Module, layout: Layout) -> None:
         model = uncompiled(model)
         self.model, self.layout = model, layout
         self.recorded = Recorded(model, layout)
-        self.differentiate = Differentiator(model, layout, compiled)
+        self.differentiate = Differentiator(model, layout)
         self._latest = Call(model)
         self._places: tuple[Callable[[], object], object, list[nodes.Place] | None]
         self._places = lambda: None, None, None  # for which P and layers, and the answer
@@ -145,15 +146,12 @@ class ModuleCall:
         """
         call, stock = self._latest, self._is_stock(self._latest, batch)
         layers = nodes.trained_layers(self.model, self.layout)
-        weights = [(id(layer.weight), id(layer.bias)) for layer in layers]
-        if self._places[0]() is not P or self._places[1] != weights:
-            self._places = weakref.ref(P), weights, nodes.places(layers, self.layout, P)
-        if (places := self._places[2]) is None:
+        if (places := self.places(P)) is None:
             return None
         parts: Sequence[Tensor] | None
         if stock and (replay := self.recorded.function(_stock_factors, batch)):
             output, *parts = replay(*batch)
-        elif batch and on_host(batch[0]) and _finite_samples(batch) is None:
+        elif batch and readable(batch[0]) and _finite_samples(batch) is None:
             live = self.differentiate.run(call.forward, batch)
             output = live.detach().to(self.layout.dtype)
             parts = (
@@ -168,6 +166,26 @@ class ModuleCall:
         pairs = zip(parts[::2], parts[1::2], places, strict=True)
         factors = [LayerFactors(u, slopes, *place) for u, slopes, place in pairs]
         return Linear(tuple(output.shape), output, Factored(factors, self.layout.size))
+
+    def places(self, P: Blocks) -> list[nodes.Place] | None:
+        """Where P has each linear layer's nodes. None unless those are all its blocks."""
+        layers = nodes.trained_layers(self.model, self.layout)
+        weights = [(id(layer.weight), id(layer.bias)) for layer in layers]
+        if self._places[0]() is not P or self._places[1] != weights:
+            self._places = weakref.ref(P), weights, nodes.places(layers, self.layout, P)
+        return self._places[2]
+
+    def as_table(self, call: Call, batch: Sequence[Tensor]) -> Tensor | None:
+        """A stock module's inputs as (samples, features): it takes any leading dimensions."""
+        return batch[0].reshape(-1, batch[0].shape[-1]) if self._is_stock(call, batch) else None
+
+    def sequences(self, u: Tensor) -> Tensor:
+        """A (streams, time, ...) batch, checked if the module is stock, which takes no labels."""
+        stock = self.recorded.stock()
+        if stock is None or not stock.recurrent:
+            return u
+        check_features(u.shape[2:], stock.inputs)
+        return u if u.is_floating_point() else u.to(self.layout.parameters[0].dtype)
 
     def _is_stock(self, call: Call, batch: Sequence[Tensor]) -> bool:
         """A whole sequence is not recorded: each length would need a long recording of its own."""
@@ -221,7 +239,7 @@ class ModuleCall:
         self, call: Call, batch: Sequence[Tensor], finite: Tensor, target_rows: int | None
     ) -> Linear:
         """Keep bad samples out of the model: they would spoil the other rows, and its buffers."""
-        left = int(finite.sum()) if on_host(finite) else None
+        left = int(finite.sum()) if readable(finite) else None
         if left == 1 and normalises_batches(self.model):  # one sample has no batch statistics
             finite, left = torch.zeros_like(finite), 0
         if left and target_rows in (None, len(finite)):
@@ -242,6 +260,6 @@ class ModuleCall:
 def _finite_samples(batch: Sequence[Tensor]) -> Tensor | None:
     """Which samples are finite. None if they are all known to be."""
     reals = [x for x in batch if x.is_floating_point() and x.numel()]
-    if all(on_host(x) and abs(x.sum().item()) < torch.inf for x in reals):
+    if all(readable(x) and abs(x.sum().item()) < torch.inf for x in reals):
         return None
     return finite_samples(reals)

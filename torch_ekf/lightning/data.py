@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .. import _checks
+from .._tensors import moved
 from ..data import StreamSampler
 from ..data.records import as_records
-from ..jacobian.layout import moved
 from .bases import LightningDataModule, empty_hook
 
 Batch = tuple[Tensor, Tensor]

@@ -10,12 +10,14 @@ from torch.optim import optimizer as torch_optimizer
 from .. import _checks
 from ..filter import costs
 from ..filter.settings import Settings
+from ..filter.state import CLOCK
 from ..jacobian.inputs import as_arguments
+from ..jacobian.traces import evaluating
 from ..nn.standardized import wrapper_in, wrapper_of
 from ..schedules import ErrorScaledQ, QSchedule, RSchedule
 from ..schedules.q import as_q
 from ..schedules.r import as_r
-from . import checkpoint, measure, priors, refusals
+from . import checkpoint, observed, predict, priors, refusals
 from .advice import AddedTerms, Advice, RawInputs, StartingRate
 from .core import Core, common_lr
 from .defaults import default_q, default_r
@@ -67,9 +69,10 @@ class KalmanOptimizer(torch.optim.Optimizer):
         rank: Keeps the inverse of P as a diagonal plus this rank.
         shuffle: Takes the rows of the sequential form in a random order.
         dtype: Of P. The default is float64, or float32 on a device that lacks it.
-        backend: `"auto"` uses the CPU kernels where they fit, `"numba"` insists on them and
-            `"torch"` never uses them.
-        compile: Runs the Jacobian of a module that has no kernel through `torch.compile`.
+        backend: `"auto"` uses the CPU engine where it fits, `"numba"` insists on a tape and
+            `"torch"` takes the tensor engine. `explain` says which runs.
+        compile: Where the tensor engine runs, `update` takes its whole step as one graph of
+            `torch.compile`, which on CUDA is a CUDA graph.
         max_memory: The most bytes that P may take. The default is half of the memory available.
         distributed: Whether the ranks of the process group pool their rows. The default is yes,
             if there is a group.
@@ -211,7 +214,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
         except BaseException:
             self.param_groups.pop()
             if core is not None:
-                core.names = {s: n for s, n in core.names.items() if s[0] < len(self.param_groups)}
+                names = core.binding.names.items()
+                core.binding.names = {s: n for s, n in names if s[0] < len(self.param_groups)}
             raise
 
     def observe(
@@ -240,10 +244,12 @@ class KalmanOptimizer(torch.optim.Optimizer):
         """
         refusals.check_context(self)
         core = self._synced()
-        rows, loss = measure.observed(core, self.param_groups, prediction, target, jacobian, weight)
-        core.backend = "numba" if core.settings.backend == "numba" else "torch"
+        rows, loss = observed.observed(
+            core, self.param_groups, prediction, target, jacobian, weight
+        )
+        core.engine.backend = "numba" if core.settings.backend == "numba" else "torch"
         if not core.pending and jacobian is None:
-            self._advice.terms.begin(core.filter.clock, core.layout.parameters)
+            self._advice.terms.begin(core.filter.state.counts()[CLOCK], core.layout.parameters)
         self._advice.terms.watch(loss, prediction)
         core.pending.append(rows)
         return loss
@@ -272,15 +278,15 @@ class KalmanOptimizer(torch.optim.Optimizer):
             except BaseException:
                 core.pending, core.in_closure = before, False
                 raise
-        self._synced()
+        self._synced().settle_stats()
         if job is None:
             self._advise()
         if job is not None:
             job()
         elif core.pending:
-            core.step(self.param_groups, core.take_pending())
+            core.step(self.param_groups)
         elif core.settings.cost == "scalar" and loss is not None:
-            core.step(self.param_groups, measure.from_gradients(core, loss))
+            core.step(self.param_groups, observed.from_gradients(core, loss))
         elif not (loss is None and module is not None and module.automatic_optimization):
             # In Lightning, a training_step that returns None asks to skip its batch.
             raise RuntimeError(refusals.NOTHING_OBSERVED)
@@ -301,7 +307,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         if type(inputs) is not Tensor:
             inputs = as_arguments(self._core.model, inputs)
         self._advise(inputs)
-        return self._as_step(measure.update, self._core, self.param_groups, inputs, target, weight)
+        return self._as_step(self._core.update, self.param_groups, inputs, target, weight)
 
     def _advise(self, inputs: Any = None) -> None:
         """Before a step changes anything: follow an edited `weight_decay`, and give any warning."""
@@ -312,19 +318,14 @@ class KalmanOptimizer(torch.optim.Optimizer):
         if core.pending:
             advice.terms.judge()
         if not advice.rate.done:
-            advice.rate.check(self.param_groups[0], core.filter.clock)
+            advice.rate.check(self.param_groups[0], core.filter.state.counts()[CLOCK])
         if not advice.inputs.done and inputs is not None and core.model is not None:
             advice.inputs.sample(core.model, inputs)
 
-    def _as_step(self, work: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        """Do `work` through `step` if anything is watching that; else spare its overhead."""
-        core, own = self._core, self.__dict__
-        if core.in_closure:
-            raise RuntimeError(
-                "update() takes its own step, so it cannot run inside step(closure). Call "
-                "observe() there; in Lightning, or set automatic_optimization = False."
-            )
-        if not (
+    def _is_watched(self) -> bool:
+        """Whether anything expects to see each call of `step`."""
+        own = self.__dict__
+        return bool(
             "step" in own  # an LR scheduler
             or "_core" not in own  # Lightning's proxy
             or type(self).__name__ != self._kind  # a subclass may override it
@@ -332,9 +333,19 @@ class KalmanOptimizer(torch.optim.Optimizer):
             or self._optimizer_step_post_hooks
             or torch_optimizer._global_optimizer_pre_hooks
             or torch_optimizer._global_optimizer_post_hooks
-        ):
+        )
+
+    def _as_step(self, work: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """Do `work` through `step` if anything is watching that; else spare its overhead."""
+        core = self._core
+        if core.in_closure:
+            raise RuntimeError(
+                "update() takes its own step, so it cannot run inside step(closure). Call "
+                "observe() there; in Lightning, or set automatic_optimization = False."
+            )
+        if not self._is_watched():
             refusals.check_context(self)
-            core.sync(self.param_groups)
+            core.sync_for_update(self.param_groups)
             return work(*arguments)
         refusals.check_context(self)
         losses: list[Tensor] = []
@@ -361,12 +372,13 @@ class KalmanOptimizer(torch.optim.Optimizer):
         """
         with torch.inference_mode(False), torch.no_grad():
             core = self._synced()
-            with core.predicting():
-                return measure.predict(core, as_arguments(core.model, inputs))
+            with evaluating(core.engine.model, derivatives=True):
+                noise = core.noise(self.param_groups)
+                return predict.of_batch(core.engine, noise, as_arguments(core.model, inputs))
 
     def covariance(self) -> Tensor:
         """A copy of P as an `(n, n)` matrix, in the order of `parameters_to_vector`."""
-        return self._synced().filter.covariance.dense()
+        return self._synced().filter.state.covariance.dense()
 
     def set_horizon(self, steps: int | None, *, done: int = 0) -> None:
         """Plan the next `steps` filter steps, as `fit` does, so that the default Q anneals.
@@ -374,9 +386,25 @@ class KalmanOptimizer(torch.optim.Optimizer):
         Schedules see the plan as `step.progress`. `None` ends it. For a run that is resumed,
         `done` is how many of the steps have been taken already.
         """
-        own = self._core.filter
-        start = own.clock - _checks.integer("done", done, least=0)
-        own.horizon = None if steps is None else (start, _checks.integer("steps", steps))
+        done = _checks.integer("done", done, least=0)
+        self._core.filter.state.plan(
+            None if steps is None else _checks.integer("steps", steps), done
+        )
+
+    def explain(self) -> str:
+        """A few lines on which engine runs, and why not the faster one.
+
+        A model is traced by the first `update` or `predict`, so ask after that.
+
+        Examples:
+            >>> opt = ekf.GEKF(torch.nn.Sequential(torch.nn.Linear(2, 1), torch.nn.Softsign()))
+            >>> loss = opt.update(torch.randn(4, 2), torch.randn(4, 1))
+            >>> print(opt.explain())
+            The CPU engine runs: the model is on a tape, for update, predict and fit.
+            The filter step runs whole in compiled code.
+        """
+        core = self._synced()
+        return "\n".join(core.engine.explain(core.noise(self.param_groups)))
 
     @property
     def stats(self) -> Stats:
@@ -385,8 +413,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
 
     @property
     def backend(self) -> str:
-        """`"numba"` if a kernel gave the last Jacobian (or will give the first), or `"torch"`."""
-        return self._core.backend
+        """`"numba"` if a tape gave the last Jacobian (or will be tried first), or `"torch"`."""
+        return self._synced().engine.backend
 
     def _synced(self) -> Core:
         self._core.sync(self.param_groups)

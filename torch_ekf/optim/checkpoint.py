@@ -5,9 +5,7 @@ Torch's own loader would cast P to the parameters' dtype, so none of the state g
 """
 
 import zlib
-from collections.abc import Callable
-from dataclasses import asdict, replace
-from math import isfinite
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,25 +14,18 @@ from torch import Tensor
 
 from .. import _checks
 from .._commit import complete
-from .._tensors import has_values
 from ..filter.covariance.sharded import Sharded
-from ..filter.rows import Rows, matrix
 from ..filter.settings import RESTORED, STRUCTURAL
-from ..filter.step import COUNTS
-from ..jacobian.layout import moved
-from ..jacobian.rtrl import Belief
-from ..schedules import moments
 from ..schedules.base import QSchedule, RSchedule, Schedule
 from ..schedules.serialize import load_schedule, rebuilt, save_schedule, stand_in
+from . import checkpoint_parts as parts
 from . import priors
 from .core import Core
-from .streams import Carried, StreamSettings
 
 if TYPE_CHECKING:
     from .base import KalmanOptimizer
 
 FORMAT_VERSION = 2
-_FILTER = ("index", "clock", "horizon", "r_scale", "moments", "level")
 
 
 def _plain(value: Any) -> Any:
@@ -73,7 +64,7 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
         saved["params"] = list(range(count, count := count + len(group["params"])))
         saved["q"] = save_schedule(group["q"]) if isinstance(group["q"], Schedule) else saved["q"]
         groups.append(saved)
-    own, streams = core.filter, core.streams
+    own, streams = core.filter.state, core.streams
     state = {
         "format_version": FORMAT_VERSION,
         "state": {},
@@ -81,31 +72,14 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
         "structure": _structure(optimizer, core),
         "settings": {name: groups[0].get(name, getattr(core.settings, name)) for name in RESTORED},
         "covariance": own.covariance.save(),
-        "r": save_schedule(own.r),
-        "filter": {name: _plain(getattr(own, name)) for name in _FILTER},
-        "counts": dict(zip(COUNTS, map(_plain, own.counts), strict=True)),
-        "pending": [
-            {
-                k: _plain(v)
-                for k, v in rows._replace(jacobian=matrix(rows.jacobian))._asdict().items()
-            }
-            for rows in core.pending
-        ],
-        "streams": streams
-        and {
-            "settings": asdict(streams.settings),
-            "restarted": _count(_plain(streams.restarted)),
-            "carried": streams.carried and _save_carried(streams.carried),
-        },
+        "r": save_schedule(core.r),
+        **parts.save_state(own),
+        "pending": [*map(parts.save_rows, core.pending)],
+        "streams": streams and parts.save_streams(streams, own),
     }
     for hook in optimizer._optimizer_state_dict_post_hooks.values():
         state = hook(optimizer, state) or state
     return state
-
-
-def _save_carried(carried: Carried) -> dict[str, Any]:
-    parts = {**carried._asdict(), **carried.belief._asdict()}
-    return {name: _plain(value) for name, value in parts.items() if name != "belief"}
 
 
 def _check(optimizer: "KalmanOptimizer", core: Core, saved: Any) -> None:
@@ -128,25 +102,11 @@ def _check(optimizer: "KalmanOptimizer", core: Core, saved: Any) -> None:
                 f"({'the weights are grouped otherwise' if name == 'blocks' else found}). Make "
                 "the model and the optimizer as they were when it was written."
             )
-    for name, wanted in core.filter.covariance.saved_shapes().items():
+    for name, wanted in core.filter.state.covariance.saved_shapes().items():
         part = saved["covariance"][name]
         if part.is_meta and not core.layout.p0.is_meta:
             raise ValueError("The checkpoint was written on the meta device, and holds no values.")
-        _check_part("P", part, *wanted)
-
-
-def _check_part(name: str, part: Tensor | None, *shape: int | None, finite: bool = True) -> None:
-    """The kernels trust shapes, so a wrong one must not get as far as them. None is any length."""
-    if part is None:
-        return
-    if part.ndim != len(shape) or any(
-        b not in (a, None) for a, b in zip(part.shape, shape, strict=True)
-    ):
-        raise ValueError(
-            f"The checkpoint is damaged: a part of its {name} is shaped {tuple(part.shape)}."
-        )
-    if finite and has_values(part) and part.numel() and not all(map(isfinite, part.aminmax())):
-        raise ValueError(f"The checkpoint is damaged: a part of its {name} is not finite.")
+        parts.check_part("P", part, *wanted)
 
 
 def _restored_schedule(current: Any, saved: Any) -> Any:
@@ -165,34 +125,22 @@ def _successor(default: Any, saved: Any, kind: type) -> Any:
 
 
 def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had a fixed prior, and no recent error among its moments."""
+    """Format 1 had a fixed prior."""
     if saved["format_version"] > 1:
         return saved
-    known = moments.completed(saved["filter"]["moments"])
-    return {
-        **saved,
-        "settings": {**saved["settings"], "open_prior": False},
-        "filter": {**saved["filter"], "moments": known},
-    }
+    return {**saved, "settings": {**saved["settings"], "open_prior": False}}
 
 
 def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
     for hook in optimizer._optimizer_load_state_dict_pre_hooks.values():
         saved = hook(optimizer, dict(saved)) or saved
     core = optimizer._synced()
-    own, reference = core.filter, core.layout.p0
-
-    def here(value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        return value.to(
-            reference.device, reference.dtype if value.is_floating_point() else None, copy=True
-        )
+    own, reference = core.filter.state, core.layout.p0
 
     try:  # everything that can fail comes before the first change
         _check(optimizer, core, saved)
         saved = _upgraded(saved)
-        r = _successor(own.r, saved["r"], RSchedule) if optimizer._r_is_default else own.r
+        r = _successor(core.r, saved["r"], RSchedule) if optimizer._r_is_default else core.r
         q = default = optimizer.defaults["q"]
         pairs = [(r, saved["r"])]
         for group, theirs in zip(optimizer.param_groups, saved["param_groups"], strict=True):
@@ -205,13 +153,10 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         groups = list(map(_load_group, saved["param_groups"], optimizer.param_groups))
         settings = {name: saved["settings"][name] for name in RESTORED}
         replace(core.settings, **settings)  # checks them
-        progress = {name: here(saved["filter"][name]) for name in _FILTER}
-        for name in ("index", "clock"):
-            _checks.integer(name, progress[name], least=0)
-        progress["counts"] = tuple(_count(here(saved["counts"][name])) for name in COUNTS)
-        _check_part("running moments", progress["moments"], moments.ROWS, None)
-        pending = [_load_rows(rows, here, core.layout.size) for rows in saved["pending"]]
-        streams = core.streams and _load_streams(saved["streams"], core)
+        state = parts.read_state(saved, own)
+        pending = [parts.read_rows(rows, reference) for rows in saved["pending"]]
+        if core.streams:
+            streams = parts.read_streams(saved["streams"], core.settings.cost, reference)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"The checkpoint is damaged or incomplete ({error!r}).") from error
 
@@ -224,11 +169,13 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
             group.update(values, q=its_q, weight_decay=settings["weight_decay"])
         core.layout.read_priors(optimizer.param_groups)
         vars(core.settings).update(settings)
-        vars(own).update(progress, r=r, last=None)
-        own.move(reference.device, core.q_sources(optimizer.param_groups))
-        core.pending = pending
-        if streams:
-            vars(core.streams).update(streams)
+        own.ledger.copy_(state.ledger)
+        own.memory, own.planned, own.r_scale = state.memory, state.planned, state.r_scale
+        core.r, core.filter.last, core.pending = r, None, pending
+        core.filter.take_as_read()
+        core.move_schedules(optimizer.param_groups, core.layout)
+        if core.streams:
+            core.streams.settings, core.streams.carried = streams
 
     core.settle_stats()
     complete(write)
@@ -236,10 +183,6 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         own.covariance.publish()
     for after in optimizer._optimizer_load_state_dict_post_hooks.values():
         after(optimizer)
-
-
-def _count(value: Any) -> Any:
-    return int(value) if isinstance(value, Tensor) and value.is_cpu else value
 
 
 def _load_group(saved: dict[str, Any], group: dict[str, Any]) -> dict[str, Any]:
@@ -251,30 +194,3 @@ def _load_group(saved: dict[str, Any], group: dict[str, Any]) -> dict[str, Any]:
         **values,
         "p0": priors.resolve(saved["p0"], group["params"], [None] * len(saved["params"])),
     }
-
-
-def _load_rows(saved: dict[str, Any], here: Callable[[Any], Any], weights: int) -> Rows:
-    rows = Rows(**{name: here(value) for name, value in saved.items()})
-    samples, outputs = rows.error.shape
-    _check_part("observations", rows.jacobian, samples * outputs, weights, finite=False)
-    for part in (rows.target, rows.weight):
-        _check_part("observations", part, samples, outputs, finite=False)
-    return rows
-
-
-def _load_streams(saved: dict[str, Any], core: Core) -> dict[str, Any]:
-    def here(value: Any) -> Any:
-        return moved(value.clone(), core.layout.device) if isinstance(value, Tensor) else value
-
-    settings = StreamSettings(**saved["settings"]).check(core.settings.cost)
-    carried = saved["carried"] and {name: here(value) for name, value in saved["carried"].items()}
-    if carried:
-        belief = Belief(*(carried.pop(name) for name in Belief._fields))
-        carried = Carried(belief, **carried)
-        streams, states = belief.state.shape
-        weights = core.layout.size * (settings.derivatives == "rtrl")
-        _check_part("streams", belief.state, streams, states)
-        _check_part("streams", belief.sensitivity, streams, states, weights)
-        _check_part("streams", belief.spread, streams, states, belief.spread.shape[2] and states)
-        _check_part("streams", carried.clocks, streams, 2)
-    return {"settings": settings, "restarted": _count(here(saved["restarted"])), "carried": carried}

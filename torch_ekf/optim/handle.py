@@ -1,6 +1,6 @@
 """All that `fit`, `Monitor` and the Lightning code may know of a running filter."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from .._commit import assign, commit
 from ..filter import alerts, costs, distributed
-from ..jacobian.compiled import Compiled
-from ..schedules.moments import MEAN, POWER, VARIANCE
-from . import measure
+from ..filter.moments import MEAN, POWER, VARIANCE
+from ..filter.state import CLOCK, INDEX, START
+from ..jacobian.inputs import as_arguments
+from . import measure, refusals
 from .base import KalmanOptimizer
 
 Shapes = dict[tuple[int, int], tuple[int, tuple[int, ...]]]
@@ -65,16 +66,16 @@ class Handle:
         """Those that are trained, in the order of P."""
         return self.optimizer._synced().layout.parameters
 
-    def kernel(self) -> Compiled | None:
-        """The model in compiled code, if it runs there."""
-        sources = self.optimizer._synced().sources
-        return sources.compiled if sources else None
+    @property
+    def compiles(self) -> bool:
+        """Whether the user lets the model run on a tape."""
+        return self._core.settings.backend != "torch"
 
     def tables(
         self, shape: tuple[int, ...], target: Tensor, weight: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """The target and weights of a prediction of `shape`: (samples, outputs), and like P."""
-        return measure.tables(self._core, shape, target, weight, self._core.layout.p0)
+        return measure.tables(self.cost, self._core.layout, shape, target, weight)
 
     def judge_targets(self, mean: float, variance: float, outputs: int) -> None:
         """Warn, once, if the settings do not suit an output with these moments."""
@@ -86,12 +87,35 @@ class Handle:
         if self.model is not None:
             self.optimizer._advice.inputs.survey(self.model, inputs, names)
 
+    def update_in_batches(
+        self, inputs: Any, target: Tensor, weight: Tensor | None, size: int
+    ) -> float | None:
+        """As an `update` for each `size` rows, in compiled code. Returns the sum of the losses.
+
+        None if nothing was done, since hooks, schedules or the model need Python between steps.
+        """
+        optimizer, core = self.optimizer, self._core
+        if (
+            optimizer._is_watched()
+            or "update" in vars(optimizer)
+            or core.pending
+            or core.in_closure
+            or not optimizer._advice.rate.done
+        ):
+            return None
+        refusals.check_context(optimizer)
+        optimizer._synced().settle_stats()
+        noise = core.noise(optimizer.param_groups)
+        return core.engine.update_in_batches(
+            as_arguments(core.model, inputs), target, weight, size, noise
+        )
+
     # The other ranks
 
     @property
     def shared(self) -> bool:
         """Whether the ranks of a process group pool their rows."""
-        return self._core.shared
+        return self._core.settings.shared
 
     def largest(self, count: int) -> int:
         """Over the ranks that share the filter."""
@@ -109,21 +133,22 @@ class Handle:
     @property
     def clock(self) -> int:
         """Filter steps tried."""
-        return self._core.filter.clock
+        return self._core.filter.state.counts()[CLOCK]
 
     @property
     def planned_steps_done(self) -> int | None:
         """Steps since the start of the run that `set_horizon` planned, if it planned one."""
-        horizon = self._core.filter.horizon
-        return None if horizon is None else self.clock - horizon[0]
+        state = self._core.filter.state
+        return self.clock - state.counts()[START] if state.planned else None
 
     @property
     def priming(self) -> int | None:
         """As the user set it."""
-        return self._core.streams.settings.priming if self.recurrent else None
+        return self._core.streams.settings.priming if self._core.streams else None
 
     def steps_in(self, trajectory: int) -> int:
         """The filter steps that `update` takes on fresh streams of this length."""
+        assert self._core.streams is not None
         return max(0, trajectory - self._core.streams.priming_for(trajectory))
 
     @contextmanager
@@ -144,18 +169,19 @@ class Handle:
 
     @property
     def largest_block(self) -> int:
-        return self._core.filter.covariance.largest_block
+        return self._core.filter.state.covariance.largest_block
 
     def is_definite(self) -> bool:
         """Whether P is finite and positive semi-definite. Cubic in `largest_block`."""
-        P = self._core.filter.covariance
+        P = self._core.filter.state.covariance
         return not P.can_degrade or P.is_definite()
 
     def running_sizes(self) -> tuple[float, float]:
         """The running RMS of targets and errors. Other costs have errors of about 1 at chance."""
         if self.cost not in costs.SQUARED:
             return 1.0, 1.0
-        moments = self._core.filter.moments
+        moments = self._core.filter.state.memory
+        assert moments is not None
         powers = moments[MEAN] ** 2 + moments[VARIANCE], moments[POWER]
         return float(powers[0].mean()) ** 0.5, float(powers[1].mean()) ** 0.5
 
@@ -175,12 +201,14 @@ class Handle:
 
         The run's plan, its `lr` and its counts go on.
         """
-        own, groups = self._core.filter, self.optimizer.param_groups
+        own, groups = self._core.filter.state, self.optimizer.param_groups
         r_scale = own.r_scale * r_factor
         self._load(
             snapshot.tensors,
             {**snapshot.state, "pending": []},
-            assign(own, clock=own.clock, horizon=own.horizon, counts=own.counts, r_scale=r_scale),
+            partial(own.ledger[INDEX + 1 :].copy_, own.ledger[INDEX + 1 :].clone()),
+            assign(own, planned=own.planned, r_scale=r_scale),
+            partial(self._core.filter.take_as_read),
             *(partial(group.update, lr=group["lr"]) for group in groups),
         )
         return r_scale
@@ -188,7 +216,9 @@ class Handle:
     def _tensors(self) -> list[Tensor]:
         return [*self.parameters(), *([] if self.model is None else self.model.buffers())]
 
-    def _load(self, values: list[Tensor], state: dict[str, Any], *after: partial[None]) -> None:
+    def _load(
+        self, values: list[Tensor], state: dict[str, Any], *after: Callable[[], object]
+    ) -> None:
         pairs = zip(self._tensors(), values, strict=True)
         writes = [partial(tensor.detach().copy_, value) for tensor, value in pairs]
         commit([*writes, partial(self.optimizer.load_state_dict, state), *after])

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..jacobian.traces import evaluating
+from . import predict
 from .base import KalmanOptimizer, Params
 from .streams import Streams, StreamSettings
 
@@ -82,9 +84,13 @@ class MultistreamEKF(KalmanOptimizer):
         if core.pending:
             raise RuntimeError("Observations are waiting. Call step() before update().")
         self._advise(inputs)
-        return self._as_step(
-            core.streams.update, core, self.param_groups, inputs, target, weight, reset
-        )
+        return self._as_step(self._update_streams, inputs, target, weight, reset)
+
+    def _update_streams(self, inputs: Any, target: Any, weight: Any, reset: bool) -> Tensor:
+        core = self._core
+        assert core.streams is not None
+        noise = core.noise(self.param_groups)
+        return core.engine.update_streams(core.streams, inputs, target, weight, reset, noise)
 
     def predict(self, inputs: Any, *, reset: bool = True) -> tuple[Tensor, Tensor]:
         """A free run and its variance, both `(streams, time, outputs)`. Nothing is changed.
@@ -95,5 +101,7 @@ class MultistreamEKF(KalmanOptimizer):
         """
         with torch.inference_mode(False), torch.no_grad():
             core = self._synced()
-            with core.predicting():
-                return core.streams.predict(core, inputs, reset)
+            assert core.streams is not None
+            with evaluating(core.engine.model, derivatives=True):
+                noise = core.noise(self.param_groups)
+                return predict.of_streams(core.engine, noise, core.streams, inputs, reset)

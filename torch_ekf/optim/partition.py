@@ -4,9 +4,12 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..jacobian.layout import Layout
+
+BlockNumbers = NDArray[np.int64]
 
 # What follows the owning module in a name: a parametrization's path, or nn.RNN's layer number.
 _NAME = re.compile(r"(.*?)\.?(?:parametrizations\.\w+\.)?[^.]*?(_l\d+(?:_reverse)?)?")
@@ -23,7 +26,7 @@ def _unnamed_layers(parameters: list[Tensor]) -> Iterator[int]:
         yield layer
 
 
-def blocks_of(layout: Layout, decoupling: str | int, names: dict[int, str]) -> np.ndarray:
+def blocks_of(layout: Layout, decoupling: str | int, names: dict[int, str]) -> BlockNumbers:
     """A block number for each weight. `names` holds the parameters' names, by id."""
     if isinstance(decoupling, int):
         return np.arange(layout.size) // decoupling

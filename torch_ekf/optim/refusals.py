@@ -68,7 +68,7 @@ def check_lightning(module: Any, core: Any) -> None:
 
 
 def _check_ranks(world_size: int, core: Any, when: str) -> None:
-    if not core.shared and core.settings.distributed is None and world_size > 1:
+    if not core.settings.shared and core.settings.distributed is None and world_size > 1:
         raise RuntimeError(
             "The optimizer was made before the process group, so each rank would train alone. "
             f"Make it {when}, or pass distributed=False if that is intended."

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, like
-from ..filter import alerts
-from ..filter.step import COUNTS, Filter
+from ..filter.outcome import Effect
+from ..filter.running import Filter
+from ..filter.state import COUNTS, INDEX, RESTARTED
 
+_COUNTS = {"steps": INDEX, **COUNTS, "restarted": RESTARTED}
 _BY_GROUP = ("gain_norm", "covariance_norm", "step_norm", "q")
-_KEYS = (*_BY_GROUP, "nis", "r", "error", "steps", *COUNTS, "restarted")
+_KEYS = (*_BY_GROUP, "nis", "r", "error", *_COUNTS)
 
 
 class Stats(Mapping[str, float]):
@@ -43,10 +42,10 @@ class Stats(Mapping[str, float]):
         (0.5, 1, 1)
     """
 
-    def __init__(self, source: Filter, spans: list[slice], restarted: Any) -> None:
-        self._last, self._covariance, self._spans = source.last, source.covariance, spans
-        self._counts = dict(zip(COUNTS, source.counts, strict=True), steps=source.index)
-        self._counts["restarted"], self._source = restarted, source
+    def __init__(self, source: Filter, spans: list[slice]) -> None:
+        self._last = source.last() if source.last else None
+        self._covariance, self._spans = source.state.covariance, spans
+        self._ledger = source.state.ledger.clone()
 
     def _settle(self) -> None:
         self._covariance_squares  # noqa: B018
@@ -56,45 +55,42 @@ class Stats(Mapping[str, float]):
         return self._covariance.row_squares()
 
     @cached_property
+    def _effect(self) -> Effect | None:
+        effect = self._last.effect if self._last else None
+        return effect if effect and effect.taken else None
+
+    @cached_property
     def _gain_squares(self) -> Tensor:
-        correction = self._last.correction if self._last else None
-        assert correction is not None
-        return correction.gain_squares().where(torch.as_tensor(correction.sound), 0)
+        assert self._effect is not None
+        return self._effect.gain_squares()
 
     def _over(self, key: str, span: slice) -> float:
-        last = self._last
         if key == "covariance_norm":
             return float(self._covariance_squares[span].sum().sqrt())
-        if last is None or last.correction is None or span.start == span.stop is not None:
+        if self._effect is None or span.start == span.stop is not None:
             return 0.0
         if key == "gain_norm":
             return float(self._gain_squares[span].sum().sqrt())
-        delta = as_tensor(last.delta)
+        move, q = self._effect.move, self._effect.q
         if key == "step_norm":
-            return float(delta[span].norm())
-        q = like(last.q, delta)
-        return float(q[span].mean() if q.numel() > 1 else q.sum())
+            return float(move[span].norm())
+        return 0.0 if q is None else float(q[span].mean() if q.numel() > 1 else q.sum())
 
     def __getitem__(self, key: str) -> float:
-        last = self._last
-        if key in self._counts:
-            if int(self._counts["skipped"]):  # off the CPU, this is when we first know
-                alerts.warn_once(self._source, "skipped")
-            return int(self._counts[key])
+        if key in _COUNTS:
+            return int(self._ledger[_COUNTS[key]])
         if key in _BY_GROUP:
             return self._over(key, slice(None))
         if key not in _KEYS:
             raise KeyError(key)
-        if key == "error" and last is not None and last.tally.weight > 0:
-            return float(last.tally.squares / last.tally.weight) ** 0.5
-        if last is None or last.correction is None or key == "error":
-            return 0.0
-        used = as_tensor(last.scale) > 0
-        if not used.any():
+        last, effect = self._last, self._effect
+        if key == "error":
+            return float(last.squares / last.weight) ** 0.5 if last and last.weight > 0 else 0.0
+        if effect is None:
             return 0.0
         if key == "nis":
-            return float(last.correction.nis) / int(used.sum())
-        return float(as_tensor(last.noise)[used].mean())
+            return float(effect.white @ effect.white) / int(effect.used.sum())
+        return float(effect.noise[effect.used].mean())
 
     def __getattr__(self, key: str) -> float:
         if key not in _KEYS:

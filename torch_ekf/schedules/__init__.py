@@ -1,10 +1,10 @@
 """Schedules for the measurement noise R and the process noise Q."""
 
+from ..filter.view import Step
 from .base import QSchedule, RSchedule
 from .fuzzy import FuzzyQ
 from .q import AnnealedQ, ConstantQ, DecayingQ, ErrorScaledQ, MaxLikelihoodQ
 from .r import AnnealedR, ConstantR, InnovationR, LyapunovR, RobustR
-from .step import Step
 
 __all__ = [
     "AnnealedQ",

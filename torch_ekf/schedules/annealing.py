@@ -1,7 +1,9 @@
 """The curve that `AnnealedR` and `AnnealedQ` share."""
 
+from torch import Tensor
+
 from .. import _checks
-from .step import Step
+from ..filter.view import Step
 
 
 class Annealing:
@@ -13,8 +15,8 @@ class Annealing:
         if mode == "geometric" and 0 in (self.start, self.end):
             raise ValueError('Geometric annealing cannot start or end at 0. Use mode="linear".')
 
-    def __call__(self, step: Step) -> float:
-        done = min(step.index / self.steps, 1.0)
+    def __call__(self, step: Step) -> Tensor:
+        done = (step._index / self.steps).clamp_max_(1)
         if self.mode == "linear":
             return (1 - done) * self.start + done * self.end
         return self.start ** (1 - done) * self.end**done

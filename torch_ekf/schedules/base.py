@@ -1,21 +1,25 @@
 """The base classes of schedules."""
 
+import math
+from numbers import Real
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from .._tensors import Array, like, on_host
+from .._tensors import like, readable
+from ..filter.view import Step
 from . import serialize
-from .step import Step, TensorView
 
 
 class Schedule:
-    # The built-in schedules take NumPy arrays too, which on the kernels is several times faster.
+    # A built-in law never waits for the device, and writes its memory through `step._remember`.
     _built_in = False
 
     def __init_subclass__(cls) -> None:
-        cls._built_in = cls.__module__.startswith(f"{__package__}.") and cls.__module__ != __name__
+        cls._built_in = cls.__module__ in (
+            f"{__package__}.{name}" for name in ("r", "q", "defaults")
+        )
 
     def __call__(self, step: Step) -> float | Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, step).")
@@ -28,19 +32,24 @@ class Schedule:
         """Restore what `state_dict` returned."""
         serialize.load_attributes(self, state)
 
-    def _evaluate(self, step: Any) -> Array:
+    def _evaluate(self, step: Step) -> float | Tensor:
         if self._built_in:
             return self(step)
-        value = self(TensorView(step) if type(step.error) is np.ndarray else step)  # type: ignore[arg-type]
-        if not isinstance(value, (int, float, Tensor, np.ndarray, np.number)):
+        if step._is_idle():
+            return 1.0
+        value = self(step)
+        if isinstance(value, Real):
+            self._check_values(float(value), float(value))
+            return float(value)
+        if not hasattr(value, "__array__"):
             raise TypeError(
                 f"{type(self).__name__} must return a number or a tensor, got {value!r}."
             )
-        checked = like(value.detach() if isinstance(value, Tensor) else value, step.error)
+        checked = like(torch.as_tensor(value).detach(), step._state.covariance.reference)
         self._check_shape(tuple(checked.shape), step)
-        if on_host(checked):
-            self._check_values(float(checked.min()), float(checked.max()))
-        return float(value) if isinstance(value, (int, float)) else checked
+        if readable(checked):
+            self._check_values(*map(float, checked.aminmax()))
+        return checked
 
     def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
         raise NotImplementedError
@@ -89,9 +98,9 @@ class RSchedule(Schedule):
             )
 
     def _check_values(self, least: float, most: float) -> None:
-        if not 0 < least <= most < np.inf:
+        if not 0 < least <= most < math.inf:
             raise ValueError(
-                f"{type(self).__name__} returned {least if most < np.inf else most}. R must be "
+                f"{type(self).__name__} returned {least if most < math.inf else most}. R must be "
                 "positive and finite: give it a floor."
             )
 
@@ -113,15 +122,16 @@ class QSchedule(Schedule):
     """
 
     def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
-        if shape not in ((), (1,), tuple(step.delta.shape)):
+        size = step._state.covariance.size
+        if shape not in ((), (1,), (size,)):
             raise ValueError(
                 f"{type(self).__name__} returned shape {shape}. Q must be a number, or have one "
-                f"entry for each of the {len(step.delta)} weights."
+                f"entry for each of the {size} weights."
             )
 
     def _check_values(self, least: float, most: float) -> None:
-        if not 0 <= least <= most < np.inf:
+        if not 0 <= least <= most < math.inf:
             raise ValueError(
-                f"{type(self).__name__} returned {least if most < np.inf else most}. Q must be "
+                f"{type(self).__name__} returned {least if most < math.inf else most}. Q must be "
                 "finite and at least 0: clamp it."
             )

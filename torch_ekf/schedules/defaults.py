@@ -2,16 +2,19 @@
 
 import math
 
+import torch
+from torch import Tensor
+
 from .. import _checks
-from .._tensors import Array, at_least, like, namespace
+from ..filter import moments
 from ..filter.rows import along
-from . import moments
+from ..filter.view import Step
 from .base import QSchedule, RSchedule
 from .q import ErrorScaledQ
-from .step import Step
 
-_TINY = 1e-30
-_SEARCH = ErrorScaledQ()
+TINY = 1e-30
+BY_OUTPUT = 4  # where the part of `DriftQ`'s memory starts that is kept for each output
+SEARCH = ErrorScaledQ()
 
 
 class RecentErrorR(RSchedule):
@@ -20,8 +23,8 @@ class RecentErrorR(RSchedule):
     def __init__(self, floor: float = 1e-10) -> None:
         self.floor = _checks.number("floor", floor)
 
-    def __call__(self, step: Step) -> Array:
-        return at_least(step._moments()[0][moments.RECENT], self.floor)
+    def __call__(self, step: Step) -> Tensor:
+        return step._moments.recent.clamp_min(self.floor)
 
 
 class LabelR(RSchedule):
@@ -34,18 +37,24 @@ class LabelR(RSchedule):
     CLEAN, LEAST, EARLY, REACH = 0.2, 0.03, 5000, 4.0
 
     def __init__(self) -> None:
-        self._memory: Array = None
+        self._memory: Tensor | None = None  # the moments of the root below, as one output
 
-    def __call__(self, step: Step) -> Array:
-        squares = step.error**2
-        odds = squares.sum(1)[:, None]  # against the label: (1 - p) / p
-        root = (odds / (1 + odds)) ** 0.5
-        weight = step.weight.mean(1)[:, None]
-        self._memory = moments.track(self._memory, root, root, weight, moments.DECAY)[0]
-        miss, seen, xp = self._memory[moments.RECENT], self._memory[moments.SEEN], namespace(odds)
-        level = xp.maximum((miss / self.CLEAN) ** 2, seen / self.EARLY).clip(self.LEAST, 1)
+    def __call__(self, step: Step) -> Tensor:
+        squares, memory = step.error.square(), self._recall(step.error)
+        odds = squares.sum(1, keepdim=True)  # against the label: (1 - p) / p
+        root = (odds / (1 + odds)).sqrt()
+        tracked = moments.track(
+            memory, root, root, step.weight.mean(1, keepdim=True), moments.DECAY
+        )
+        step._remember(memory, torch.stack(tracked))
+        level = (tracked.recent / self.CLEAN).square().maximum(tracked.seen / self.EARLY)
+        level = level.clamp(self.LEAST, 1)
         step._note_level(level)
-        return xp.maximum(level, (squares * step.hph).sum(1)[:, None] / self.REACH)
+        return level.maximum((squares * step.hph).sum(1, keepdim=True) / self.REACH)
+
+    def _recall(self, error: Tensor) -> Tensor:
+        self._memory = moments.per_output(self._memory, moments.ROWS, error[:, :1])
+        return self._memory
 
 
 class _TrendQ(QSchedule):
@@ -58,19 +67,35 @@ class _TrendQ(QSchedule):
     DOUBT: float  # the mean evidence at which Q stays as it is
 
     def __init__(self) -> None:
-        self._trend: Array = None  # (weights,): the faded sum of the steps
+        self._trend: Tensor | None = None  # (weights,): the faded sum of the steps
+        self._memory: Tensor | None = None
 
-    def _evidence(self, step: Step, variance: Array) -> tuple[Array, Array]:
+    def _recall(self, weights: Tensor, outputs: int, one_layer: bool) -> tuple[Tensor, Tensor]:
+        """The trend and the memory, made to fit a vector of `weights`."""
+        trend, memory, start = self._trend, self._memory, self._start(outputs, one_layer)
+        if trend is None or len(trend) != len(weights):
+            trend = torch.zeros_like(weights)
+        if memory is None:
+            memory = torch.stack([weights.new_full((), value) for value in start])
+        elif len(memory) != len(start):  # a new width pools what is kept by output
+            memory = torch.cat([memory[:BY_OUTPUT], memory[BY_OUTPUT:].mean().expand(outputs)])
+        self._trend, self._memory = trend.to(weights), memory.to(weights)
+        return self._trend, self._memory
+
+    def _start(self, outputs: int, one_layer: bool) -> list[float]:
+        raise NotImplementedError
+
+    def _evidence(self, step: Step, trend: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The errors along the trend, in deviations a sample, and the squared rows of H."""
-        delta, scale = step.delta, step._rows.scale
-        fresh = self._trend is None or len(self._trend) != len(delta)
-        trend = delta * 0 if fresh else like(self._trend, delta)
-        self._trend = math.e ** (-(step.samples**0.5) / self.MEMORY) * trend + delta
-        foreseen, squares = (x.reshape(scale.shape) for x in along(step._rows.jacobian, trend))
+        step._remember(
+            trend, step.delta.addcmul((step._samples.sqrt() / -self.MEMORY).exp_(), trend)
+        )
+        scale = step._rows.scale
+        foreseen, squares = (x.view_as(scale) for x in along(step._rows.jacobian, trend))
         foreseen = foreseen * scale
-        pull = foreseen / variance
-        chance = (step.samples * (pull * foreseen).sum()) ** 0.5
-        return ((pull * step.error).sum() / (chance + _TINY)).clip(-10, 10).reshape(1), squares
+        pull = (foreseen / variance).flatten()
+        chance = (step._samples * (pull @ foreseen.flatten())).sqrt_()
+        return (pull @ step.error.flatten() / (chance + TINY)).clamp_(-10, 10), squares
 
 
 class DriftQ(_TrendQ):
@@ -84,34 +109,44 @@ class DriftQ(_TrendQ):
     LEAST, KNEE, START, MOST = map(math.log, (1e-7, 1e-4, 5e-4, 1))  # logarithms of shares
     CEILING = 0.1  # the default p0: more would throw hidden units into saturation for good
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._log: Array = None  # of the share that suits steady drift
-        self._alarm: Array = 0.0  # a cumulative sum that stays near 0 until something changes
-        self._surprise: Array = 0.0  # the last evidence's size: one surprise may be an outlier
-        self._squares: Array = None  # (1, outputs): the sum of the squared rows of H
-        self._samples: Array = 0.0
+    def _start(self, outputs: int, one_layer: bool) -> list[float]:
+        """The logarithm of the share that suits steady drift; an alarm, which stays near 0 until
+        something changes; the size of the last evidence, since one surprise may be an outlier;
+        the samples seen; and each output's sum of the squared rows of H.
+        """
+        return [self.LEAST if one_layer else self.START, 0.0, 0.0, 0.0, *[0.0] * outputs]
 
-    def __call__(self, step: Step) -> Array:
-        if step.progress is not None and not step._one_layer:
-            return _SEARCH(step)
-        before = moments.per_output(step._memory, moments.ROWS, step.error)[moments.RECENT]
-        z, squares = self._evidence(step, before + 1e-9 * step._level)
-        xp, root = namespace(z), step.samples**0.5
-        start = self.LEAST if step._one_layer else self.START
-        log = like(start if self._log is None else self._log, z)
-        rate = self.RATE * xp.exp((self.KNEE - log) / 2).clip(1)  # a small Q costs little to try
-        self._log = (log + rate * root * (z - self.DOUBT)).clip(self.LEAST, self.MOST)
-        self._alarm = (like(self._alarm, z) + 0.4 * root * (z - 0.5)).clip(0, 10)
-        surge, self._surprise = xp.minimum(z.clip(0), like(self._surprise, z)), abs(z)
-        share = xp.exp((self._log + self._alarm + 2.5 * surge).clip(None, self.MOST))
+    def __call__(self, step: Step) -> Tensor:
+        if step._progress is not None and not step._one_layer:
+            return SEARCH(step)
+        trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
+        (log, alarm, surprise, seen), level, root = (
+            memory[:BY_OUTPUT],
+            step._level_by_output,
+            step._samples.sqrt(),
+        )
+        assert step._state.memory is not None
+        z, squares = self._evidence(
+            step, trend, step._state.memory[moments.RECENT].add(level, alpha=1e-9)
+        )
+        boost = ((self.KNEE - log) / 2).exp_().clamp_min_(1)  # a small Q costs little to try
+        log = log.addcmul(boost, root * (z - self.DOUBT), value=self.RATE).clamp_(
+            self.LEAST, self.MOST
+        )
+        alarm = alarm.addcmul(root, z - 0.5, value=0.4).clamp_(0, 10)
+        share = (
+            (log + alarm)
+            .add_(z.clamp_min(0).minimum(surprise), alpha=2.5)
+            .clamp_max_(self.MOST)
+            .exp_()
+        )
 
-        self._squares = moments.per_output(self._squares, 1, squares) + squares.sum(0)
-        self._samples = self._samples + step.samples
-        information = (self._squares / step._level).mean()
-        unit = self._samples * (information > _TINY) / (information + _TINY)
-        q = share * unit * (step.samples * _left(step))
-        return q.clip(None, math.inf if step._one_layer else self.CEILING)[0]
+        seen, squares = seen + step._samples, memory[BY_OUTPUT:] + squares.sum(0)
+        step._remember(memory, torch.stack([log, alarm, z.abs(), seen, *squares]))
+        information = (squares / level).mean()
+        unit = seen * (information > TINY) / (information + TINY)
+        q = share * unit * _samples_left(step)
+        return q if step._one_layer else q.clamp_max_(self.CEILING)
 
 
 class LabelDriftQ(_TrendQ):
@@ -123,16 +158,18 @@ class LabelDriftQ(_TrendQ):
     MEMORY, RATE, DOUBT = 25, 0.05, 0.12
     LEAST, MOST = map(math.log, (1e-8, 1e-3))
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._log: Array = self.LEAST
+    def _start(self, outputs: int, one_layer: bool) -> list[float]:
+        """The logarithm of Q for each sample."""
+        return [self.LEAST]
 
-    def __call__(self, step: Step) -> Array:
-        z = self._evidence(step, step._level)[0]
-        log = like(self._log, z) + self.RATE * step.samples**0.5 * (z - self.DOUBT)
-        self._log = log.clip(self.LEAST, self.MOST)
-        return namespace(z).exp(self._log)[0] * (step.samples * _left(step))
+    def __call__(self, step: Step) -> Tensor:
+        trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
+        z = self._evidence(step, trend, step._level_by_output)[0]
+        log = memory.addcmul(step._samples.sqrt(), z - self.DOUBT, value=self.RATE)
+        step._remember(memory, log.clamp_(self.LEAST, self.MOST))
+        return log[0].exp() * _samples_left(step)
 
 
-def _left(step: Step) -> float:
-    return 1 - (step.progress or 0)
+def _samples_left(step: Step) -> Tensor:
+    """The step's samples, times the share of a planned run that is still to come."""
+    return step._samples if step._progress is None else step._samples * (1 - step._progress)

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .. import _checks
+from ..filter.covariance import symmetric
 from ..filter.covariance.base import Covariance
+from ..filter.view import Step
 from .base import QSchedule
-from .step import Step
 
 _MOST_PRODUCTS = 48
 
@@ -38,7 +39,7 @@ def _lower_bound(
             torch.cat([basis, fresh[None]]),
             torch.cat([images, P.multiply(fresh[None])]),
         )
-        values, vectors = torch.linalg.eigh(basis @ images.T)
+        values, vectors = symmetric.eigh(basis @ images.T)
         lower, image = float(values[-1]), vectors[:, -1] @ images
     return lower, normalize(image, dim=0, eps=1e-30)
 
@@ -84,7 +85,7 @@ class FuzzyQ(QSchedule):
             return 0.0
         if self.bound is None:
             raise ValueError("Inside another schedule, FuzzyQ cannot see p0. Give it bound=p0.")
-        P, lower = step._covariance, 0.0
+        P, lower = step._state.covariance, 0.0
         slack = 16 * torch.finfo(P.reference.dtype).eps * math.sqrt(P.size)
         if self._direction is None or len(self._direction) != P.size:
             self._upper = math.inf

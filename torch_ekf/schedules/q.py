@@ -2,11 +2,13 @@
 
 import math
 
+import torch
+from torch import Tensor
+
 from .. import _checks
-from .._tensors import Array, like, namespace
+from ..filter.view import Step
 from .annealing import Annealing
 from .base import QSchedule
-from .step import Step
 
 
 def as_q(q: "float | QSchedule") -> "float | QSchedule":
@@ -52,8 +54,8 @@ class DecayingQ(QSchedule):
     def __init__(self, start: float) -> None:
         self.start = _checks.number("start", start, zero=True)
 
-    def __call__(self, step: Step) -> float:
-        return self.start / (step.index + 1)
+    def __call__(self, step: Step) -> Tensor:
+        return self.start / (step._index + 1)
 
 
 class ErrorScaledQ(QSchedule):
@@ -81,8 +83,8 @@ class ErrorScaledQ(QSchedule):
         _checks.choice("anneal", anneal, (True, False))
         self.anneal = anneal
 
-    def __call__(self, step: Step) -> Array:
-        level, done = self.scale * step.samples, step.progress
+    def __call__(self, step: Step) -> Tensor:
+        level, done = self.scale * step._samples, step._progress
         if done is None or not self.anneal:
             return level * step.relative_error
         return 30 * level * (1 - done) ** 8 * step.relative_error**0.5
@@ -115,18 +117,21 @@ class MaxLikelihoodQ(QSchedule):
         )
         self.cap = _checks.number("cap (by default q0)", q0 if cap is None else cap)
         self.floor = _checks.number("floor", floor, zero=True, most=self.cap)
-        self._history: Array = None  # (steps, 2, weights): squared steps and variances
+        self._history: Tensor | None = None  # (window, 2, weights): squared steps and variances
 
-    def __call__(self, step: Step) -> Array:
-        delta = step.delta
-        xp = namespace(delta)
-        newest = xp.stack([delta**2, step.variance])[None]
-        if self._history is None or self._history.shape[2] != len(delta):
-            history = newest
-        else:
-            history = xp.concatenate([like(self._history, delta), newest])
-        self._history = history[-self.window :]
-        if len(history) <= self.window:
-            return self.q0
-        law = (history[1:, 0].sum(0) + history[-1, 1] - history[0, 1]) / self.window
-        return law.clip(self.floor, self.cap)
+    def __call__(self, step: Step) -> Tensor:
+        past = self._recall(step.delta)
+        history = torch.cat([past[1:], torch.stack([step.delta.square(), step.variance])[None]])
+        step._remember(past, history)
+        law = (history[:, 0].sum(0) + history[-1, 1] - past[0, 1]) / self.window
+        return law.clamp(self.floor, self.cap).where(past[0, 0] >= 0, self.q0)
+
+    def _recall(self, delta: Tensor) -> Tensor:
+        """The history, at its full length. A square of -1 marks a step that has not been."""
+        past, shape = self._history, (self.window, 2, len(delta))
+        if past is None or past.shape[2] != len(delta):
+            past = delta.new_full(shape, -1)
+        elif past.shape != shape:
+            past = torch.cat([delta.new_full(shape, -1), past.to(delta)])[-self.window :].clone()
+        self._history = past.to(delta)
+        return self._history

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from .. import _checks
-from .._tensors import Array, at_least, like, namespace
-from . import moments
+from .._tensors import like
+from ..filter import moments
+from ..filter.view import Step
 from .annealing import Annealing
 from .base import RSchedule
-from .step import Step
+
+ROBUST_BOUND = 3 * 1.4826  # three standard deviations, in medians of |e|
 
 
 def as_r(r: "float | RSchedule", name: str = "r") -> RSchedule:
@@ -65,19 +70,23 @@ class InnovationR(RSchedule):
     def __init__(self, decay: float = moments.DECAY, floor: float = 1e-10) -> None:
         self.decay = _checks.number("decay", decay, zero=True, most=1 - 1e-7)
         self.floor = _checks.number("floor", floor)
-        self._memory: Array = None
+        self._memory: Tensor | None = None
 
-    def __call__(self, step: Step) -> Array:
+    def __call__(self, step: Step) -> Tensor:
         if self.decay == moments.DECAY:  # the filter keeps this mean anyway
-            power = step.running_error
-        else:
-            error = step.error
-            self._memory = moments.track(self._memory, error, error, step.weight, self.decay)[0]
-            power = self._memory[moments.POWER]
-        return at_least(power, self.floor)
+            return step.running_error.clamp_min(self.floor)
+        error, memory = step.error, self._recall(step.error)
+        tracked = moments.track(memory, error, error, step.weight, self.decay)
+        step._remember(memory, torch.stack(tracked))
+        return tracked.power.clamp_min(self.floor)
+
+    def _recall(self, error: Tensor) -> Tensor:
+        self._memory = moments.per_output(self._memory, moments.ROWS, error)
+        return self._memory
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({**state, "_memory": moments.completed(state["_memory"])})
+        memory = None if state["_memory"] is None else moments.completed(state["_memory"])
+        super().load_state_dict({**state, "_memory": memory})
 
 
 class LyapunovR(RSchedule):
@@ -105,16 +114,14 @@ class LyapunovR(RSchedule):
         self.base = InnovationR() if base is None else as_r(base, "base")
         self.printed = bool(printed)
 
-    def __call__(self, step: Step) -> Array:
+    def __call__(self, step: Step) -> Tensor:
         h = step.hph.sum()
         base = self.base._evaluate(step)
         step._note_level(base)
-        xp = namespace(step.error)
-        squares = (like(step._rows.innovation, step.error) ** 2).sum()
-        m = (like(step._rows.scale, step.error) > 0).sum()
-        law = (3 * h + squares / 64) / (2 * (m + (m == 0)))
+        squares, m = step._rows.innovation.square().sum(), step._rows.scale.count_nonzero()
+        law = (3 * h + squares / 64) / (2 * m.clamp_min(1))
         fires = squares > 192 * h
-        return xp.where(fires if self.printed else fires & (law > base), law, base)
+        return law.where(fires if self.printed else fires & (law > base), like(base, law))
 
 
 class RobustR(RSchedule):
@@ -137,12 +144,12 @@ class RobustR(RSchedule):
     def __init__(self, base: "float | RSchedule | None" = None, c: float | None = None) -> None:
         self.base = InnovationR() if base is None else as_r(base, "base")
         self.c = None if c is None else _checks.number("c", c)
-        self._memory: Array = None
+        self._memory: Tensor | None = None
 
-    def __call__(self, step: Step) -> Array:
+    def __call__(self, step: Step) -> Tensor:
         error = step.error
         if self.c is None:
-            bound = 3 * 1.4826 * self._median(abs(error), step.weight > 0)
+            bound: float | Tensor = ROBUST_BOUND * self._median(step)
             ratios = ((error / bound) ** 2).mean(1)
         else:
             bound, ratios = self.c, ((error / self.c) ** 2).sum(1)
@@ -151,16 +158,20 @@ class RobustR(RSchedule):
         step._note_level(base)
         return base * (1 + ratios[:, None])
 
-    def _median(self, size: Array, counted: Array) -> Array:
+    def _median(self, step: Step) -> Tensor:
         """Move the estimate by a factor, up or down as most of the samples are above or below."""
-        xp = namespace(size)
-        median, seen = moments.per_output(self._memory, 2, size)
+        size, counted, memory = step.error.abs(), step.weight.sign(), self._recall(step.error)
+        median, seen = memory
         count = counted.sum(0)
-        some = count + (count == 0)
-        median = xp.where(seen > 0, median, size.sum(0) / some) + 1e-12
+        some = count.clamp_min(1)
+        median = median.where(seen > 0, size.sum(0) / some) + 1e-12
         seen = seen + count
-        lean = (xp.sign(size - median) * counted).sum(0) / some
-        rate = 1 - 0.99 ** (seen * 0 + count) * (1 - count / (seen + 1))
-        median = xp.where(count > 0, median * xp.exp(rate * lean), median)
-        self._memory = xp.stack([median, seen])
+        lean = ((size - median).sign() * counted).sum(0) / some
+        rate = 1 - 0.99**count * (1 - count / (seen + 1))
+        median = median * (rate * lean).exp()
+        step._remember(memory, torch.stack([median, seen]))
         return median
+
+    def _recall(self, error: Tensor) -> Tensor:
+        self._memory = moments.per_output(self._memory, 2, error)
+        return self._memory

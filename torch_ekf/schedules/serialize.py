@@ -21,7 +21,7 @@ def _is_schedule(value: Any) -> bool:
     return hasattr(value, "_family") and not isinstance(value, type)
 
 
-def _encode(value: Any, arrays_as_tensors: bool) -> Any:
+def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or type(value) in (bool, int, float, str):
@@ -30,16 +30,16 @@ def _encode(value: Any, arrays_as_tensors: bool) -> Any:
         return value.detach().clone()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         tensor = torch.from_numpy(value.copy())
-        return tensor if arrays_as_tensors else {_KIND: "array", "values": tensor}
+        return {_KIND: "array", "values": tensor}
     if isinstance(value, (list, tuple, deque, set)):
-        items = [_encode(item, arrays_as_tensors) for item in value]
+        items = [_encode(item) for item in value]
         if isinstance(value, deque):
             return {_KIND: "deque", "values": items, "maxlen": value.maxlen}
         if isinstance(value, set):
             return {_KIND: "set", "values": items}
         return items if isinstance(value, list) else tuple(items)
     if isinstance(value, dict):
-        return {_encode(key, True): _encode(v, arrays_as_tensors) for key, v in value.items()}
+        return {_encode(key): _encode(v) for key, v in value.items()}
     if isinstance(value, torch.Generator):
         return {_KIND: "generator", "values": value.get_state()}
     if _is_schedule(value):
@@ -81,7 +81,7 @@ def save_attributes(schedule: Any) -> dict[str, Any]:
     state = {}
     for name, value in vars(schedule).items():
         try:
-            state[name] = _encode(value, schedule._built_in)
+            state[name] = _encode(value)
         except _UnsavableError as error:
             own = type(schedule).state_dict.__module__ != f"{__package__}.base"
             if not (own or callable(error.args[0])):  # the user's code makes a function again
@@ -101,7 +101,7 @@ def load_attributes(schedule: Any, state: dict[str, Any]) -> None:
     for name in present.keys() - state.keys():
         if hasattr(type(schedule), name):  # it still had its class's default when it was saved
             with suppress(_UnsavableError):
-                _encode(present[name], True)
+                _encode(present[name])
                 del present[name]
     present.update(values)
 
@@ -123,7 +123,11 @@ def rebuilt(saved: dict[str, Any], kind: type) -> Any:
     """A new schedule with the saved settings, if it is a built-in subclass of `kind`. Else None."""
     classes: list[Any] = [kind]
     for parent in classes:
-        classes += [child for child in parent.__subclasses__() if vars(child)["_built_in"]]
+        classes += [
+            child
+            for child in parent.__subclasses__()
+            if child.__module__.startswith(f"{__package__}.")
+        ]
     found = [child for child in classes[1:] if child.__name__ == saved["class"]]
     if not found:
         return None

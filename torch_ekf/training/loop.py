@@ -200,10 +200,10 @@ class _Run:
     def _reports(self) -> Iterator[tuple[int, float]]:
         """Train, and yield the steps done and the mean loss at each report."""
         done = reported = 0
-        total: Any = 0.0
-        for inputs, targets, weight, count in self.task.batches(self.steps, self.generator):
-            loss = self.handle.optimizer.update(inputs, targets, weight=weight)
-            total, done = total + count * (loss.item() if loss.is_cpu else loss), done + count
+        total: float | torch.Tensor = 0.0
+        stops = [math.ceil(report * self.steps / _REPORTS) for report in range(1, _REPORTS + 1)]
+        for count, loss in self.task.train(stops, self.generator):
+            total, done = total + loss, done + count
             self.bar.update(count)
             if done * _REPORTS // self.steps > reported * _REPORTS // self.steps:
                 yield done, float(total) / (done - reported)

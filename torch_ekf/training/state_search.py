@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._tensors import full_precision, has_values
+from .._tensors import default_dtype, full_precision, has_values
 from ..filter.covariance import tall
 from ..filter.covariance.dense import Dense
 from ..jacobian import graph
 from ..jacobian import inputs as data
 from ..jacobian.cells import StateShape
-from ..jacobian.layout import default_dtype
 from ..jacobian.tape.snapshot import is_library_code
 from ..jacobian.traces import evaluating
 

@@ -1,7 +1,7 @@
 """How `fit` batches and scores its data: static rows, or recurrent records."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,8 @@ from ..optim.handle import Handle
 from .diagnosis import Run
 from .free_run import free_run
 
-Batch = tuple[Any, Tensor, Tensor | None, int]  # inputs, targets, weight, and filter steps
+Stretch = tuple[int, float | Tensor]  # filter steps, and the sum of their losses
+_STRETCH = 2**20  # numbers of the data that are gathered for one call
 _SCORED_ROWS, _SETTLING, _CHECKED_RECORDS = 4096, 50, 16
 
 
@@ -36,6 +37,11 @@ def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> f
     if not count:
         raise ValueError("The validation data has no finite target to score. Give more of it.")
     return total / count
+
+
+def _summable(loss: Tensor) -> float | Tensor:
+    """On a GPU, it is not read until the next report."""
+    return loss.item() if loss.is_cpu else loss
 
 
 def _as_reals(x: Tensor, column: bool = False) -> Tensor:
@@ -118,21 +124,40 @@ class StaticTask:
         weight = None if self.weight is None else self.weight[rows]
         return self._arguments([x[rows] for x in self.inputs]), self.targets[rows], weight
 
-    def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
-        while steps > 0:
-            order = torch.randperm(len(self.targets), generator=generator, device="cpu")
-            if self.handle.shared:  # ranks with one seed must not take the same rows
-                order = order.roll(distributed.rank() * len(order) // distributed.world_size())
-            parts, model = order.split(self.batch_size), self.handle.model
-            if (
-                len(parts[-1]) == 1 < len(parts[0])
-                and model is not None
-                and normalises_batches(model)
-            ):
-                parts = (*parts[:-2], torch.cat(parts[-2:]))  # one row has no batch statistics
-            for rows in parts[:steps]:
-                yield *self._rows(rows), 1
-                steps -= 1
+    def train(self, stops: Sequence[int], generator: torch.Generator | None) -> Iterator[Stretch]:
+        """Take `stops[-1]` steps, in stretches that end at each of the `stops` or sooner."""
+        size, done, order = self.batch_size, 0, torch.empty(0)
+        most = _STRETCH // (size * sum(x[0].numel() for x in (*self.inputs, self.targets))) + 1
+        for stop in stops:
+            while done < stop:
+                order = order if len(order) else self._shuffled(generator)
+                steps = min(stop - done, most, math.ceil(len(order) / size))
+                rows, width = order[: steps * size], size
+                if len(order) % size == 1 < size < len(order) and self._needs_two_rows():
+                    steps = min(steps, len(order) // size - 1)  # the last row joins the last batch
+                    rows, width = (order[: steps * size], size) if steps else (order, size + 1)
+                order, steps = order[len(rows) :], max(steps, 1)
+                yield from self._steps(rows, width)
+                done += steps
+
+    def _needs_two_rows(self) -> bool:
+        assert self.handle.model is not None
+        return normalises_batches(self.handle.model)
+
+    def _shuffled(self, generator: torch.Generator | None) -> Tensor:
+        order = torch.randperm(len(self.targets), generator=generator, device="cpu")
+        if self.handle.shared:  # ranks with one seed must not take the same rows
+            return order.roll(distributed.rank() * len(order) // distributed.world_size())
+        return order
+
+    def _steps(self, rows: Tensor, size: int) -> Iterator[Stretch]:
+        total = self.handle.update_in_batches(*self._rows(rows), size)
+        if total is not None:
+            yield math.ceil(len(rows) / size), total
+            return
+        for batch in rows.split(size):
+            inputs, targets, weight = self._rows(batch)
+            yield 1, _summable(self.handle.optimizer.update(inputs, targets, weight=weight))
 
     def score(self, model: Any) -> float:
         def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
@@ -210,14 +235,17 @@ class RecurrentTask:
         self.records = [Record(*(p if p is None else p[:cut] for p in r)) for r, cut in pairs]  # type: ignore[arg-type]
         return held
 
-    def batches(self, steps: int, generator: torch.Generator | None) -> Iterator[Batch]:
-        place = None if self.handle.shared else (0, 1)
+    def train(self, stops: Sequence[int], generator: torch.Generator | None) -> Iterator[Stretch]:
+        """Take `stops[-1]` steps, a trajectory at a time."""
+        steps, place = stops[-1], None if self.handle.shared else (0, 1)
         while steps > 0:
             u, y, weight = draw_own(self.records, self.streams, self.trajectory, generator, place)
             end = min(u.shape[1], self.priming + steps)
             count = self.handle.largest(max(0, end - self.priming))  # the longest sets the pace
             if count:
-                yield u[:, :end], y[:, :end], None if weight is None else weight[:, :end], count
+                weight = None if weight is None else weight[:, :end]
+                loss = self.handle.optimizer.update(u[:, :end], y[:, :end], weight=weight)
+                yield count, count * _summable(loss)
                 steps -= count
 
     def score(self, model: Any) -> float:
@@ -243,5 +271,5 @@ class RecurrentTask:
         given = y[:start] if settled and handle.cost in costs.SQUARED else y[:0]
         weight = without_gaps(u[None], None if weight is None else weight[None])
         u = data.tensor(u, "inputs", handle.device, handle.parameters()[0].dtype)
-        output = free_run(model, handle.kernel() is not None, fill_gaps(model, u), given)
+        output = free_run(model, handle.compiles, fill_gaps(model, u), given)
         return output[None, start:], y[None, start:], None if weight is None else weight[:, start:]

@@ -171,7 +171,8 @@ def _multiply_back(
 def backward(program: Program, routine: int, frame: int, count: int, row: int, gap: int) -> None:
     """Carry `g` back, and add to a row of H for each lane: at the address `row`, `gap` apart.
 
-    Zero times anything is zero here, so a branch that `where` discards cannot spoil a row.
+    Zero times anything is zero here, so a branch that `where` discards cannot spoil a row. But an
+    infinite slope stays so through a product with zero, as in autograd.
     """
     t, w, z, H = start(program[0]), start(program[1]), doubles_at(frame), doubles_at(row)
     g, plane, lanes = shift(w, t[WEIGHTS]), t[SLOTS] * LANES, LANES if count > 1 else 1
@@ -198,4 +199,5 @@ def backward(program: Program, routine: int, frame: int, count: int, row: int, g
                 target, slope = shift(g, step[A + side] * lanes), shift(z, out + plane * (1 + side))
                 for i in range(0, size * lanes * step[LIVE_A + side], LANES):
                     d, by = load_some(g, out + i, size * lanes - i), load(slope, i)
-                    add_into(target, i, where(d, where(by, d * by, 0.0), 0.0))
+                    passed = d * by if op == Op.MULTIPLY else where(by, d * by, 0.0)
+                    add_into(target, i, where(d, passed, 0.0))

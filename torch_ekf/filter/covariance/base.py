@@ -2,70 +2,71 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._commit import Writes
-from ..._tensors import Array, as_tensor
+from ..._commit import Writes, write_where
+from ..._tensors import moved
+from . import symmetric
 from .gain import Correction, condition
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 class Covariance(ABC):
-    """An n x n covariance. Only `start`, `writes`, `repair` and `load` change it."""
+    """An n x n covariance. Only its writes, `start`, `repair` and `load` change it, in place."""
 
     size: int
     stored: tuple[str, ...]  # the attributes that a checkpoint holds
     can_degrade = True  # whether rounding can make P indefinite
-    _views: tuple[list[int], list[np.ndarray]] = [], []
 
     @property
     def reference(self) -> Tensor:
         """A tensor with the dtype and device of P."""
         return getattr(self, self.stored[0])
 
-    def views(self) -> list[np.ndarray]:
-        """The stored tensors as NumPy arrays. Making one takes as long as a small kernel runs."""
-        addresses = [self.__dict__[name].data_ptr() for name in self.stored]
-        if addresses != self._views[0]:
-            self._views = addresses, [getattr(self, name).numpy() for name in self.stored]
-        return self._views[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_views"}
-
     @property
     def largest_block(self) -> int:
         return self.size
-
-    def suits_kernels(self, rows: int) -> bool:
-        """Whether `multiply`, `condition` and `writes` should be given NumPy arrays."""
-        return False
 
     def gains_from_compression(self) -> bool:
         """Whether rows may be replaced by fewer that carry the same information."""
         return True
 
     @abstractmethod
-    def start(self, p0: Tensor) -> None:
-        """Replace the diagonal of a P that no step has changed yet."""
+    def start(self, p0: Tensor, fresh: Tensor) -> None:
+        """If P is `fresh`, which is to say that no step has changed it, replace its diagonal."""
 
     @abstractmethod
-    def multiply(self, H: Array) -> Array:
+    def multiply(self, H: Tensor) -> Tensor:
         """H P."""
 
-    def variances(self, H: Array, HP: Array) -> Array:
+    def variances(self, H: Tensor, HP: Tensor) -> Tensor:
         """The diagonal of H P Hᵀ."""
         return (H * HP).sum(1)
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         return condition(H, self.multiply(H) if HP is None else HP, error, noise)
 
     @abstractmethod
-    def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
-        """The writes for P = D (P - VᵀV) D + Q, where D = diag(fade) and q is a number or (n,)."""
+    def writes(
+        self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
+    ) -> Writes:
+        """The writes for P = D (P - VᵀV) D + Q, where D = diag(fade) and q is a scalar or (n,).
+
+        Unless the step is `taken`, they change nothing: q is then 0 and fade 1, but V may be NaN.
+        """
+
+    def adoption(self, twin: "Self", taken: Tensor) -> Writes:
+        """The writes that make P equal to a changed `clone` of it, if the step is `taken`."""
+        return [
+            write_where(taken, getattr(self, name), getattr(twin, name)) for name in self.stored
+        ]
 
     @abstractmethod
     def diagonal(self) -> Tensor: ...
@@ -73,7 +74,8 @@ class Covariance(ABC):
     def diagonal_after(self, correction: Correction) -> Tensor:
         if correction.shrink is not None:
             return self.diagonal() - correction.shrink
-        return self.diagonal() - as_tensor(correction.V).square().sum(0)
+        assert correction.V is not None
+        return self.diagonal() - correction.V.square().sum(0)
 
     @abstractmethod
     def dense(self) -> Tensor:
@@ -84,7 +86,7 @@ class Covariance(ABC):
         """The squared norm of each row of P."""
 
     @abstractmethod
-    def inherit(self, old: Any, source: Tensor) -> None:
+    def inherit(self, old: "Self", source: Tensor) -> None:
         """Take over what `old` knows. `source` is each weight's old index, or -1 if it is new."""
 
     @abstractmethod
@@ -95,16 +97,15 @@ class Covariance(ABC):
         """Make P positive definite again, if it `can_degrade`."""
 
     def top_eigenpair(self) -> tuple[float, Tensor]:
-        values, vectors = torch.linalg.eigh(self.dense())
+        values, vectors = symmetric.eigh(self.dense())
         return float(values[-1]), vectors[:, -1]
 
     def move(self, device: torch.device, dtype: torch.dtype) -> None:
-        self._views = [], []
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                setattr(self, name, value.to(device, dtype if value.is_floating_point() else None))
+                setattr(self, name, moved(value, device, dtype))
 
-    def clone(self) -> "Covariance":
+    def clone(self) -> "Self":
         twin = copy.copy(self)
         for name in self.stored:
             setattr(twin, name, getattr(self, name).clone())

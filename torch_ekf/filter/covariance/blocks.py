@@ -7,9 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import cpu as kernels
-from ..._commit import Writes
-from ..._tensors import Array
+from ..._commit import Writes, write_where
 from . import gain, symmetric
 from .base import Covariance
 from .gain import Correction
@@ -35,11 +33,11 @@ class Blocks(Covariance):
         self.classes = list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.order = torch.from_numpy(order).to(p0.device)
         self.entries = p0.new_zeros(int(np.square(sizes).sum()))
-        self.start(p0)
+        self.start(p0, p0.new_ones((), dtype=torch.bool))
 
-    def start(self, p0: Tensor) -> None:
+    def start(self, p0: Tensor, fresh: Tensor) -> None:
         for blocks, columns in self.stacks():
-            blocks.diagonal(dim1=1, dim2=2).copy_(p0[columns])
+            write_where(fresh, blocks.diagonal(dim1=1, dim2=2), p0[columns])()
 
     def stacks(self, entries: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
         """By size: a (count, size, size) view of the blocks, and their (count, size) weights."""
@@ -65,19 +63,13 @@ class Blocks(Covariance):
     def largest_block(self) -> int:
         return self.classes[-1][1] if self.classes else 0
 
-    def suits_kernels(self, rows: int) -> bool:
-        small = rows <= 64 and self.largest_block <= 512 and rows * self.entries.shape[0] <= 2**26
-        return small and (rows == 1 or not self.sequential)
-
-    def multiply(self, H: Array) -> Array:
-        if type(H) is np.ndarray:
-            HP = np.empty(H.shape, H.dtype)
-            kernels.blocks_multiply(*self.views(), self.host_order, self.sizes, H, HP)
-            return HP
+    def multiply(self, H: Tensor) -> Tensor:
         parts = [torch.bmm(by_block(H, own), P).transpose(0, 1) for P, own in self.stacks()]
         return self.spread(parts, len(H))
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         HP = self.multiply(H) if HP is None else HP
         if self.sequential and len(H) > 1:
             return gain.condition_in_turn(H, HP, error, noise, self._block_sums)
@@ -90,19 +82,22 @@ class Blocks(Covariance):
         parts = [rows[:, own] for _, own in self.stacks()]
         return self.spread([p.sum(2, keepdim=True).expand_as(p) for p in parts], len(rows))
 
-    def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
-        V = correction.V
-        if type(V) is np.ndarray:
-            (entries,) = self.views()
-            return [partial(kernels.blocks_commit, entries, self.host_order, self.sizes, V, q)]
-        writes: Writes = list(correction.posterior or [])
+    def writes(
+        self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
+    ) -> Writes:
+        V = None if correction.V is None else correction.V.where(taken, 0)
+        writes: Writes = [
+            partial(P.baddbmm_, left.where(taken, 0), right.where(taken, 0), alpha=-1)
+            for P, left, right in correction.downdates
+        ]
         for P, own in self.stacks():
             if V is not None:
                 part = by_block(V, own)
                 writes.append(partial(P.baddbmm_, part.mT, part, alpha=-1))
             if fade is not None:
                 writes += symmetric.fade_writes(P, fade[own])
-            writes.append(partial(P.diagonal(dim1=1, dim2=2).add_, of_blocks(q, own)))
+            if q is not None:
+                writes.append(partial(P.diagonal(dim1=1, dim2=2).add_, of_blocks(q, own)))
         return writes
 
     def diagonal(self) -> Tensor:
@@ -149,7 +144,7 @@ class Blocks(Covariance):
     def top_eigenpair(self) -> tuple[float, Tensor]:
         top, vector = -torch.inf, self.entries.new_zeros(self.size)
         for P, own in self.matrices():
-            values, vectors = torch.linalg.eigh(P)
+            values, vectors = symmetric.eigh(P)
             best = values[:, -1].argmax()
             if values[best, -1] > top:
                 top = float(values[best, -1])
@@ -162,5 +157,5 @@ def by_block(rows: Tensor, own: Tensor) -> Tensor:
     return rows.index_select(1, own.flatten()).view(len(rows), *own.shape).transpose(0, 1)
 
 
-def of_blocks(q: Array, own: Tensor) -> Array:
-    return q[own] if isinstance(q, Tensor) and q.ndim else q
+def of_blocks(q: Tensor, own: Tensor) -> Tensor:
+    return q[own] if q.numel() > 1 else q

@@ -32,7 +32,7 @@ def make_covariance(p0: Tensor, block_of: np.ndarray, settings: Settings) -> Cov
         return SquareRoot(p0, order, sizes)
     sequential = settings.form == "sequential"
     if settings.halving:
-        return Halving(p0)
+        return Halving(p0, replayed=settings.compile)
     if settings.decoupling == "global":
-        return Dense(p0, sequential)
+        return Dense(p0, sequential, settings.compile)
     return Blocks(p0, order, sizes, sequential)

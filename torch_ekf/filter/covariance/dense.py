@@ -1,51 +1,63 @@
 """One dense P over all the weights."""
 
+import copy
+from array import array
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ... import cpu as kernels
-from ..._commit import Writes, assign
-from ..._tensors import Array
+from ..._commit import Writes, commit, write_where
 from . import gain, symmetric
 from .base import Covariance
 from .gain import Correction
 
 _PENDING = 32
 _PANEL = 256
+_QUEUED_FROM = 1024  # weights. Below that P is in the cache, and launches cost more than traffic
+HELD, LOWER_ONLY = range(2)
 
 
 class Dense(Covariance):
     """P = matrix - UᵀU, where U is the first `held` rows of `pending`.
 
     A large P costs memory traffic, not arithmetic. Holding back the downdates and applying 32
-    rows in one product leaves one read of the matrix a step.
+    rows in one product leaves one read of the matrix a step. The host counts those rows, so a
+    step that `queues` cannot be replayed.
     """
 
     stored = ("matrix", "pending")
 
-    def __init__(self, p0: Tensor, sequential: bool = False) -> None:
+    def __init__(self, p0: Tensor, sequential: bool = False, replayed: bool = False) -> None:
         self.size, self.sequential = len(p0), sequential
-        self.matrix = torch.diag_embed(p0)
+        self.queues = self.size >= _QUEUED_FROM and not replayed
+        self.lower = torch.diag_embed(p0)  # the CPU engine keeps only this triangle up to date
         # A small P gains nothing from a long queue, and stays more exact without.
         self.pending = p0.new_zeros(min(_PENDING, self.size // 4), self.size)
-        self.held = 0
+        self.marks = array("q", [0, False])  # by HELD and LOWER_ONLY; the CPU engine shares them
 
-    def start(self, p0: Tensor) -> None:
-        self.matrix.diagonal().copy_(p0)
+    def start(self, p0: Tensor, fresh: Tensor) -> None:
+        write_where(fresh, self.lower.diagonal(), p0)()
 
-    def suits_kernels(self, rows: int) -> bool:
-        # Beyond these sizes, BLAS blocks for the cache better, and can use several threads.
-        small = rows <= 64 and rows * self.size**2 <= 2**24
-        return rows == 1 or (small and not self.sequential)
+    @property
+    def reference(self) -> Tensor:
+        return self.lower
 
-    def multiply(self, H: Array) -> Array:
-        if type(H) is np.ndarray:
-            HP = np.empty(H.shape, H.dtype)
-            kernels.dense_multiply(*self.views(), self.held, H, HP)
-            return HP
+    @property
+    def matrix(self) -> Tensor:
+        if self.marks[LOWER_ONLY]:
+            symmetric.mirror_(self.lower)
+            self.marks[LOWER_ONLY] = False
+        return self.lower
+
+    @property
+    def held(self) -> int:
+        return self.marks[HELD]
+
+    def _holding(self, rows: int) -> partial[None]:
+        return partial(self.marks.__setitem__, HELD, rows)
+
+    def multiply(self, H: Tensor) -> Tensor:
         # P is symmetric, and BLAS streams a row-major matrix faster from the left.
         HP = (self.matrix @ H[0])[None] if len(H) == 1 else H @ self.matrix
         if self.held:
@@ -53,40 +65,55 @@ class Dense(Covariance):
             HP.addmm_(H @ U.T, U, alpha=-1)
         return HP
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         HP = self.multiply(H) if HP is None else HP
         if self.sequential and len(H) > 1:
             return gain.condition_in_turn(H, HP, error, noise, lambda x: x.sum(1, keepdim=True))
         return gain.condition(H, HP, error, noise)
 
-    def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
-        P, pending, held, V = self.matrix, self.pending, self.held, correction.V
-        V = pending[:0].clone() if V is None else V
-        rows, room = len(V), pending.shape[0]
-        if type(V) is np.ndarray:
-            write = partial(kernels.dense_commit, *self.views(), held, V, q)
-            held = held + rows if held + rows <= room else rows if rows <= room else 0
-            return [write, assign(self, held=held)]
+    def writes(
+        self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
+    ) -> Writes:
+        P, pending, held = self.matrix, self.pending, self.held
+        V = (pending[:0] if correction.V is None else correction.V).where(taken, 0)
+        rows, room = len(V), len(pending) if self.queues and fade is None else 0
         writes: Writes = []
-        at_once = rows >= room or fade is not None
-        if held and (at_once or held + rows > room):
+        if held and (rows >= room or held + rows > room):
             writes.append(partial(P.addmm_, pending[:held].T, pending[:held], alpha=-1))
             held = 0
-        if at_once:
+        if rows >= room:
             writes.append(partial(P.addmm_, V.T, V, alpha=-1))
         else:
             writes.append(partial(pending[held : held + rows].copy_, V))
             held += rows
         if fade is not None:
             writes += symmetric.fade_writes(P, fade)
-        return [*writes, partial(P.diagonal().add_, q), assign(self, held=held)]
+        if q is not None:
+            writes.append(partial(P.diagonal().add_, q))
+        return [*writes, self._holding(held)]
+
+    def adoption(self, twin: "Dense", taken: Tensor) -> Writes:
+        U = twin.pending[: twin.held]
+        whole = twin.matrix.addmm_(U.T, U, alpha=-1)
+        return [
+            write_where(taken, self.matrix, whole),
+            partial(self.pending.masked_fill_, taken, 0),
+        ]
+
+    def clone(self) -> "Dense":
+        twin = copy.copy(self)
+        twin.lower, twin.pending = self.matrix.clone(), self.pending.clone()
+        twin.marks = copy.copy(self.marks)
+        return twin
 
     def _rows(self, rows: slice) -> Tensor:
         U = self.pending[: self.held]
         return torch.addmm(self.matrix[rows], U[:, rows].T, U, alpha=-1)
 
     def diagonal(self) -> Tensor:
-        return self.matrix.diagonal() - self.pending[: self.held].square().sum(0)
+        return self.lower.diagonal() - self.pending[: self.held].square().sum(0)
 
     def dense(self) -> Tensor:
         return symmetric.mirror_(self._rows(slice(None)))
@@ -104,7 +131,7 @@ class Dense(Covariance):
         return symmetric.is_definite_(self.dense())
 
     def repair(self) -> None:
-        vars(self).update(matrix=symmetric.made_definite(self.dense()), held=0, _views=([], []))
+        commit([partial(self.lower.copy_, symmetric.made_definite(self.dense())), self._holding(0)])
 
     def save(self) -> dict[str, Tensor]:
         return {"matrix": self.matrix.clone(), "pending": self.pending[: self.held].clone()}
@@ -114,12 +141,12 @@ class Dense(Covariance):
 
     def load(self, saved: dict[str, Tensor]) -> None:
         self.matrix.copy_(saved["matrix"])
-        pending, self.held = saved["pending"].to(self.matrix), 0
+        pending, self.marks[HELD] = saved["pending"].to(self.matrix), 0
         if len(pending) > len(self.pending):
             self.matrix.addmm_(pending.T, pending, alpha=-1)
         else:
-            self.held = len(pending)
-            self.pending[: self.held] = pending
+            self.pending[: len(pending)] = pending
+            self.marks[HELD] = len(pending)
 
 
 class Halving(Dense):
@@ -129,20 +156,11 @@ class Halving(Dense):
     variance of an output. The weights move by P_new Hᵀ s⁻¹ e, where P_new includes Q.
     """
 
-    def suits_kernels(self, rows: int) -> bool:
-        return rows == 1
-
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         HP = self.multiply(H) if HP is None else HP
         HPH = HP @ H.T
-        if type(H) is np.ndarray:  # for one row, this is the textbook's step with R raised to s
-            s = noise + HPH[0]
-            correction = gain.condition(H, HP, error, s)
-            correction.sound = bool(correction.sound and s[0] > 0)
-            if correction.sound:
-                correction.nis = correction.nis * (1 + HPH[0, 0] / s[0])
-                correction.noise_direction = (error / s) @ H
-            return correction
         L, sound = gain.factorize(HPH, noise)
         wider, also_sound = gain.factorize(2 * HPH, noise)
         V = gain.solve(wider, HP)

@@ -5,14 +5,14 @@ input u. P_i u is then needed once a sample instead of once an output.
 """
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..rows import Implicit
+from ..rows import Implicit, Multiplies
 from . import gain
+from .blocks import Blocks
 from .gain import Correction
 
 
@@ -54,7 +54,8 @@ class Factored(Implicit):
         parts = [s @ (u @ direction[columns].T)[..., None] for u, s, columns, _ in self.layers]
         return torch.stack(parts).sum(0).flatten(), self.row_sizes().square()
 
-    def variances(self, P: Any) -> Tensor:
+    def variances(self, P: Multiplies) -> Tensor:
+        assert isinstance(P, Blocks)
         parts = []
         for u, slopes, columns, entry in self.layers:
             by_node = (_blocks(P, columns, entry) @ u.T * u.T).sum(1)  # u P_i u
@@ -62,13 +63,13 @@ class Factored(Implicit):
         return torch.stack(parts).sum(0).flatten()
 
 
-def _blocks(P: Any, columns: Tensor, entry: int) -> Tensor:
+def _blocks(P: Blocks, columns: Tensor, entry: int) -> Tensor:
     units, size = columns.shape
     return P.entries[entry : entry + units * size * size].view(units, size, size)
 
 
-def condition(P: Any, H: Factored, error: Tensor, noise: Tensor) -> Correction:
-    """The correction of `Blocks`. Its `posterior` holds the downdates, as writes."""
+def condition(P: Blocks, H: Factored, error: Tensor, noise: Tensor) -> Correction:
+    """The correction of `Blocks`."""
     samples, outputs, _ = H.layers[0].slopes.shape
     blocks, images = [], []
     HPH = error.new_zeros(samples, samples, outputs, outputs)
@@ -81,14 +82,14 @@ def condition(P: Any, H: Factored, error: Tensor, noise: Tensor) -> Correction:
     L, sound = gain.factorize(HPH.transpose(1, 2).reshape(len(error), -1), noise)
     whitener = gain.solve(L, torch.diag_embed(torch.ones_like(error))).where(sound, 0)
     white = whitener @ error
-    delta, shrink, writes = error.new_zeros(P.size), error.new_zeros(P.size), []
+    delta, shrink, downdates = error.new_zeros(P.size), error.new_zeros(P.size), []
     for (_, slopes, columns, _), block, image in zip(H.layers, blocks, images, strict=True):
         # Node i's columns of V are mixing[i] @ image[i]ᵀ.
         mixing = torch.einsum("rbo,boi->irb", whitener.view(-1, samples, outputs), slopes)
         half = image @ (mixing.mT @ mixing)
         delta[columns] = (image @ (white @ mixing)[..., None])[..., 0]
         shrink[columns] = (half * image).sum(2)
-        writes.append(partial(block.baddbmm_, half, image.mT, alpha=-1))
+        downdates.append((block, half, image.mT))
 
     def gain_squares() -> Tensor:
         squares = torch.zeros_like(delta)
@@ -98,5 +99,5 @@ def condition(P: Any, H: Factored, error: Tensor, noise: Tensor) -> Correction:
             squares[columns] = (image @ (mixing.mT @ mixing) * image).sum(2)
         return squares
 
-    sound = sound & (delta @ delta < 1e37)
-    return Correction(delta, white @ white, sound, None, L, writes, None, gain_squares, shrink)
+    sound = sound & (delta @ delta < gain.LARGEST_STEP)
+    return Correction(delta, white, sound, downdates=downdates, gain=gain_squares, shrink=shrink)

@@ -4,55 +4,56 @@ With S = H P Hᵀ + R = L Lᵀ and V = L⁻¹ H P, the step is Vᵀ L⁻¹ e and
 which is symmetric by construction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ... import cpu as kernels
-from ..._tensors import Array, as_tensor
-
-_EPSILON = {4: 2.0**-23, 8: 2.0**-52}
+LARGEST_STEP = 1e37  # of its squared norm
 
 
 @dataclass(slots=True)
 class Correction:
     """What a measurement would do. Nothing has been written yet."""
 
-    delta: Array  # (n,)
-    nis: Any  # eᵀ S⁻¹ e
-    sound: Any  # False if S had no factor or delta overflowed; then delta and V are not used
-    V: Array  # (m, n)
-    L: Array  # (m, m)
-    posterior: Any = None  # the new state, or its writes, for forms that do not subtract VᵀV
+    delta: Tensor  # (n,)
+    white: Tensor  # L⁻¹ e
+    sound: Tensor  # False if S had no factor or delta overflowed; then the rest is not used
+    V: Tensor | None = None  # (m, n)
+    L: Tensor | None = None  # (m, m)
+    posterior: tuple[Tensor, ...] | None = None  # what is stored, for forms that subtract no VᵀV
+    downdates: Sequence[tuple[Tensor, Tensor, Tensor]] = ()  # blocks -= left @ right, in place of V
     noise_direction: Tensor | None = None  # delta grows by Q times this
     gain: Callable[[], Tensor] | None = None  # for forms where `gain_squares` needs other sums
     shrink: Tensor | None = None  # the diagonal of VᵀV, where V is not formed
-    gain_root: Array = None  # stands in for V in Kᵀ = L⁻ᵀ V, where the two differ
+    gain_root: Tensor | None = None  # stands in for V in Kᵀ = L⁻ᵀ V, where the two differ
 
     def gain_squares(self) -> Tensor:
         """The squared norm of each weight's row of K."""
         if self.gain:
             return self.gain()
         root = self.V if self.gain_root is None else self.gain_root
+        assert root is not None
+        assert self.L is not None
         return transposed_gain(root, self.L).square().sum(0)
 
 
-def transposed_gain(V: Array, L: Array) -> Tensor:
-    return torch.linalg.solve_triangular(as_tensor(L).T, as_tensor(V), upper=True)
+def transposed_gain(V: Tensor, L: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(L.T, V, upper=True)
 
 
-def jitter(H: Array) -> float:
+def jitter(H: Tensor) -> float:
     """The share added to the diagonal of H P Hᵀ, so duplicate rows survive a vanishing R."""
-    return 4 * (len(H) - 1) * _EPSILON[H.itemsize]
+    return 4 * (len(H) - 1) * torch.finfo(H.dtype).eps
 
 
 def factorize(HPH: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of S, and whether it is one that a definite P could give."""
-    S = HPH + torch.diag_embed(noise + jitter(HPH) * HPH.diagonal().abs())
+    if len(HPH) == 1:
+        S = HPH + noise
+        return S.sqrt(), (noise * 0.25 < S)[0, 0]
+    S = HPH + torch.diag_embed(noise.add(HPH.diagonal().abs(), alpha=jitter(HPH)))
     L, failed = torch.linalg.cholesky_ex(S)
     # No pivot of S is below R's, unless P has lost its definiteness.
     return L, (failed == 0) & (L.diagonal().square() > 0.25 * noise).all()
@@ -64,17 +65,12 @@ def solve(L: Tensor, right: Tensor) -> Tensor:
 
 def finish(V: Tensor, L: Tensor, error: Tensor, sound: Tensor) -> Correction:
     white = solve(L, error[:, None])[:, 0]
-    delta = white @ V
-    return Correction(delta, white @ white, sound & (delta @ delta < 1e37), V, L)
+    delta = V.T @ white
+    return Correction(delta, white, sound & (delta @ delta < LARGEST_STEP), V, L)
 
 
-def condition(H: Array, HP: Array, error: Array, noise: Array) -> Correction:
+def condition(H: Tensor, HP: Tensor, error: Tensor, noise: Tensor) -> Correction:
     """All rows at once."""
-    if type(H) is np.ndarray:
-        m, n = H.shape
-        L, V, delta = np.empty((m, m), H.dtype), np.empty((m, n), H.dtype), np.empty(n, H.dtype)
-        nis = kernels.condition(H, HP, error, noise, jitter(H), L, V, delta)
-        return Correction(delta, nis, nis == nis, V, L)
     factor, sound = factorize(HP @ H.T, noise)
     return finish(solve(factor, HP), factor, error, sound)
 

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..._commit import Writes, assign
-from ..._tensors import Array
+from ..._commit import Writes, write_where
 from . import gain, symmetric
 from .base import Covariance
 from .gain import Correction
 
 
-def _capacitance(W: Tensor, scale: Array) -> Tensor:
+def _capacitance(W: Tensor, scale: Tensor) -> Tensor:
     """The Cholesky factor of I + W diag(scale) Wᵀ."""
     gram = (W * scale) @ W.T
     gram.diagonal().mul_(1 + gain.jitter(gram)).add_(1)
@@ -33,33 +32,37 @@ class LowRank(Covariance):
         self.precision = 1 / p0
         self.factor = p0.new_zeros(min(rank, self.size), self.size)
 
-    def start(self, p0: Tensor) -> None:
-        self.precision.copy_(1 / p0)
+    def start(self, p0: Tensor, fresh: Tensor) -> None:
+        write_where(fresh, self.precision, 1 / p0)()
 
-    def multiply(self, H: Array) -> Array:
+    def multiply(self, H: Tensor) -> Tensor:
         W, scaled = self.factor, H / self.precision
         overlap = torch.cholesky_solve(W @ scaled.T, _capacitance(W, 1 / self.precision))
         return torch.addmm(H, overlap.T, W, alpha=-1, out=scaled).div_(self.precision)
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         correction = super().condition(H, error, noise, HP)
         stacked = torch.cat([self.factor, H])
         stacked[len(self.factor) :].div_(noise.sqrt()[:, None])
         stacked[len(self.factor) :].masked_fill_(~correction.sound, 0)
         # The SVD of a wide matrix, through its small Gram matrix. Eigenvalues rise.
-        directions = torch.linalg.eigh((stacked @ stacked.T).nan_to_num(0, 0, 0)).eigenvectors.T
+        directions = symmetric.eigh((stacked @ stacked.T).nan_to_num(0, 0, 0))[1].T
         cut = (directions[: len(H)] @ stacked).square_().sum(0)
         correction.posterior = self.precision + cut, directions[len(H) :] @ stacked
         return correction
 
-    def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
+    def writes(
+        self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
+    ) -> Writes:
         precision, W = correction.posterior or (self.precision, self.factor)
         if fade is not None:
             precision, W = precision / fade.square(), W / fade
-        if isinstance(q, Tensor) or q > 0:  # P + Q has this form too, exactly
+        if q is not None:  # P + Q has this form too, exactly
             shrink = 1 / (1 + q * precision)
             precision, W = precision * shrink, gain.solve(_capacitance(W, q * shrink), W * shrink)
-        return [assign(self, precision=precision, factor=W.contiguous())]
+        return [write_where(taken, self.precision, precision), write_where(taken, self.factor, W)]
 
     def diagonal_after(self, correction: Correction) -> Tensor:
         if correction.posterior is None:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import Array
 from .. import distributed
 from . import gain
 from .blocks import Blocks
@@ -30,10 +29,7 @@ class Sharded(Blocks):
     def largest_block(self) -> int:
         return int(self.all_sizes[-1])
 
-    def suits_kernels(self, rows: int) -> bool:
-        return False
-
-    def variances(self, H: Array, HP: Array) -> Array:
+    def variances(self, H: Tensor, HP: Tensor) -> Tensor:
         parts = distributed.differing(H) if distributed.world_size() > 1 else None
         if parts is None:
             return distributed.total(super().variances(H, HP))
@@ -41,13 +37,15 @@ class Sharded(Blocks):
         summed = distributed.total(super().variances(every, self.multiply(every)))
         return summed.split([len(part) for part in parts])[distributed.rank()]
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         HP = self.multiply(H) if HP is None else HP
         L, sound = gain.factorize(distributed.total(HP @ H.T), noise)
         correction = gain.finish(gain.solve(L, HP), L, error, sound)
         both = distributed.total(torch.stack([correction.delta, correction.gain_squares()]))
         correction.delta, correction.gain = both[0], lambda: both[1]
-        correction.sound = sound & (both[0] @ both[0] < 1e37)
+        correction.sound = sound & (both[0] @ both[0] < gain.LARGEST_STEP)
         return correction
 
     def publish(self) -> None:
@@ -61,7 +59,7 @@ class Sharded(Blocks):
         return distributed.total(super().diagonal())
 
     def diagonal_after(self, correction: Correction) -> Tensor:
-        if correction.shrink is not None:
+        if correction.V is None:
             return super().diagonal_after(correction)
         return distributed.total(super().diagonal() - correction.V.square().sum(0))
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._commit import Writes, assign
-from ..._tensors import Array
+from ..._commit import Writes, write_where
 from . import gain, symmetric
 from .blocks import Blocks, by_block, of_blocks
 from .gain import Correction
@@ -28,7 +26,7 @@ def absorb(F: Tensor, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return new, sums[..., -1], after[:, 0, -1]
 
 
-def widen(F: Tensor, q: Array) -> Tensor:
+def widen(F: Tensor, q: Tensor) -> Tensor:
     """An upper triangular factor of F Fᵀ + diag(q). Cubic in the block size."""
     root = torch.diag_embed((torch.zeros_like(F[:, 0]) + q).sqrt())
     stacked = torch.cat([F.mT, root], 1).flip(2)
@@ -40,33 +38,30 @@ class SquareRoot(Blocks):
 
     can_degrade = False
 
-    def __init__(self, p0: Tensor, order: np.ndarray, sizes: np.ndarray) -> None:
-        super().__init__(p0, order, sizes)
-
-    def start(self, p0: Tensor) -> None:
-        super().start(p0.sqrt())
+    def start(self, p0: Tensor, fresh: Tensor) -> None:
+        super().start(p0.sqrt(), fresh)
 
     def matrices(self) -> Iterator[tuple[Tensor, Tensor]]:
         return ((F @ F.mT, own) for F, own in self.stacks())
 
-    def suits_kernels(self, rows: int) -> bool:
-        return False
-
-    def multiply(self, H: Array) -> Array:
+    def multiply(self, H: Tensor) -> Tensor:
         parts = [(by_block(H, own) @ F @ F.mT).transpose(0, 1) for F, own in self.stacks()]
         return self.spread(parts, len(H))
 
-    def variances(self, H: Array, HP: Array) -> Array:
-        return sum((by_block(H, own) @ F).square().sum((0, 2)) for F, own in self.stacks())
+    def variances(self, H: Tensor, HP: Tensor) -> Tensor:
+        parts = [(by_block(H, own) @ F).square().sum((0, 2)) for F, own in self.stacks()]
+        return torch.stack(parts).sum(0)
 
-    def condition(self, H: Array, error: Array, noise: Array, HP: Array = None) -> Correction:
+    def condition(
+        self, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+    ) -> Correction:
         if len(self.sizes) == 1:
             correction, factors = self._condition_whole(H, error, noise)
         else:
             correction, factors = self._condition_blocks(H, error, noise)
         entries = torch.cat([F.flatten() for F in factors])
         correction.sound = correction.sound & entries.sum().isfinite()
-        correction.posterior = entries.where(correction.sound, self.entries)
+        correction.posterior = (entries.where(correction.sound, self.entries),)
         return correction
 
     def _condition_whole(
@@ -102,19 +97,21 @@ class SquareRoot(Blocks):
                 factors[-1] = absorb(factors[-1], h)[0]
         return gain.finish(gain.solve(L, self.multiply(H)), L, error, sound), factors
 
-    def writes(self, correction: Correction, q: Array, fade: Tensor | None) -> Writes:
-        entries = (self.entries if correction.posterior is None else correction.posterior).clone()
+    def writes(
+        self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
+    ) -> Writes:
+        entries = (correction.posterior or [self.entries])[0].clone()
         for F, own in self.stacks(entries):
             if fade is not None:
                 F *= fade[own][:, :, None]
-            if isinstance(q, Tensor) or q > 0:
+            if q is not None:
                 F.copy_(widen(F, of_blocks(q, own)))
-        return [assign(self, entries=entries)]
+        return [write_where(taken, self.entries, entries)]
 
     def diagonal_after(self, correction: Correction) -> Tensor:
         if correction.posterior is None:
             return super().diagonal_after(correction)
-        return self.spread([F.square().sum(2) for F, _ in self.stacks(correction.posterior)])
+        return self.spread([F.square().sum(2) for F, _ in self.stacks(*correction.posterior)])
 
     def diagonal(self) -> Tensor:
         return self.spread([F.square().sum(2) for F, _ in self.stacks()])

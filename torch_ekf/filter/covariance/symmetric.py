@@ -10,6 +10,12 @@ from ..._commit import Writes
 _PANEL = 256
 
 
+def eigh(P: Tensor) -> tuple[Tensor, Tensor]:
+    """Rising eigenvalues, and their vectors. It waits for the device, and MPS has no kernel."""
+    values, vectors = torch.linalg.eigh(P.cpu() if P.is_mps else P)
+    return values.to(P.device), vectors.to(P.device)
+
+
 def mirror_(P: Tensor) -> Tensor:
     """Copy the lower triangle to the upper, a panel at a time so that P is never held twice."""
     for top in range(0, P.shape[-1], _PANEL):
@@ -47,6 +53,6 @@ def made_definite(P: Tensor) -> Tensor:
     would instead claim that the direction is known exactly.
     """
     P = P.nan_to_num(0, 0, 0)
-    values, vectors = torch.linalg.eigh(P)
+    values, vectors = eigh(P)
     values = torch.maximum(values.abs(), 4 * _rounding(P))
     return mirror_((vectors * values[..., None, :]) @ vectors.mT)

@@ -8,11 +8,11 @@ from ..rows import Implicit
 from .base import Covariance
 from .gain import Correction, transposed_gain
 
-_FEW_ROWS = 32
+FEW_ROWS = 32
 
 
 def is_tall(covariance: Covariance, rows: int) -> bool:
-    return rows > max(covariance.size, _FEW_ROWS) and covariance.gains_from_compression()
+    return rows > max(covariance.size, FEW_ROWS) and covariance.gains_from_compression()
 
 
 def condition_compressed(
@@ -24,10 +24,12 @@ def condition_compressed(
     triangle = torch.linalg.qr(white, mode="r").R
     rows, errors = triangle[:n, :n].contiguous(), triangle[:n, n].contiguous()
     correction = covariance.condition(rows, errors, torch.ones_like(errors))
-    correction.nis = correction.nis + triangle[n, n].square()
+    correction.white = torch.cat([correction.white, triangle[n, n:]])
     V, L = correction.V if correction.gain_root is None else correction.gain_root, correction.L
 
     def gain_squares() -> Tensor:
+        assert V is not None
+        assert L is not None
         rotation = torch.linalg.qr(white).Q[:, :n]
         return ((rotation / root) @ transposed_gain(V, L)).square().sum(0)
 
@@ -35,10 +37,12 @@ def condition_compressed(
     return correction
 
 
-def condition_any(covariance: Covariance, H: Tensor, error: Tensor, noise: Tensor) -> Correction:
+def condition_any(
+    covariance: Covariance, H: Tensor, error: Tensor, noise: Tensor, HP: Tensor | None = None
+) -> Correction:
     if is_tall(covariance, len(H)):
         return condition_compressed(covariance, H, error, noise)
-    return covariance.condition(H, error, noise)
+    return covariance.condition(H, error, noise, HP)
 
 
 def condition_in_pieces(
@@ -50,14 +54,15 @@ def condition_in_pieces(
     """
     covariance, before, start = covariance.clone(), covariance.diagonal(), 0
     delta, gains = error.new_zeros(covariance.size), error.new_zeros(covariance.size)
-    nis, sound = error.new_zeros(()), error.new_ones((), dtype=torch.bool)
+    whites, sound = [], error.new_ones((), dtype=torch.bool)
     direction = None
     for H in jacobian.pieces():
         rows = slice(start, start + len(H))
         part = condition_any(covariance, H, error[rows] - H @ delta, noise[rows])
-        commit(covariance.writes(part, 0.0, None))
-        delta, nis, sound = delta + part.delta, nis + part.nis, sound & part.sound
+        commit(covariance.writes(part, None, None, part.sound))
+        delta, sound = delta + part.delta, sound & part.sound
+        whites.append(part.white)
         gains, start, direction = gains + part.gain_squares(), rows.stop, part.noise_direction
-    shrink = before - covariance.diagonal()
-    whole = Correction(delta, nis, sound, None, None, None, direction, lambda: gains, shrink)
+    whole = Correction(delta, torch.cat(whites), sound, noise_direction=direction)
+    whole.gain, whole.shrink = lambda: gains, before - covariance.diagonal()
     return covariance, whole

@@ -1,0 +1,210 @@
+"""A filter's tensors as arrays on the same memory, with the scratch that its steps need."""
+
+from collections.abc import Callable, Sequence
+from itertools import chain
+from operator import is_
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..filter.covariance.blocks import Blocks
+from ..filter.covariance.dense import Dense
+from ..filter.covariance.tall import FEW_ROWS
+from ..filter.noise import Noise
+from ..filter.outcome import Effect, Outcome
+from ..filter.prior import is_one_layer
+from ..filter.rows import HUGE
+from ..filter.running import Filter
+from ..filter.settings import Settings
+from ..filter.state import State
+from ..jacobian.layout import Layout
+from . import blas, laws, references
+from .blas import Integers, Reals
+from .jit import address_of
+from .kernels import laws as kinds
+from .kernels import rows, step
+from .kernels import work as at
+from .kernels.work import Work
+
+_COSTS = {
+    "cross_entropy": at.CROSS_ENTROPY,
+    "binary_cross_entropy": at.BINARY_CROSS_ENTROPY,
+    "entropic": at.ENTROPIC,
+}
+_ADDRESSES: dict[tuple[object, np.dtype], int] = {}
+_UNCHUNKED, _MOST_BLOCK_ROWS = 48, 1024
+
+
+def compiles(state: State, layout: Layout, settings: Settings) -> bool:
+    """Whether the kernels have this form of P, and can reach the weights."""
+    P = state.covariance
+    return (
+        (type(P) is Dense or (type(P) is Blocks and not P.sequential))
+        and settings.cost != "scalar"
+        and all(
+            p.dtype in (torch.float32, torch.float64) and p.is_contiguous()
+            for p in layout.parameters
+        )
+    )
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> Reals:
+    """Zeros that start a cache line, so that rounding cannot depend on where they were put."""
+    item = np.dtype(dtype).itemsize
+    count = int(np.prod(shape))
+    room = np.zeros(count + 64 // item, dtype)
+    start = -room.ctypes.data % 64 // item
+    return room[start : start + count].reshape(shape)
+
+
+class Workspace:
+    """For batches of up to `samples`. Make another when it no longer `serves`."""
+
+    def __init__(
+        self, own: Filter, layout: Layout, noise: Noise, samples: int, outputs: int
+    ) -> None:
+        state, settings, table = own.state, own.settings, layout.p0.new_empty(0, outputs)
+        self.samples, self.outputs, self.compiles = (
+            samples,
+            outputs,
+            compiles(state, layout, settings),
+        )
+        # Their storage must outlive the addresses that the kernels are given.
+        self._held = [p.detach() for p in layout.parameters]
+        self.addresses = [*map(Tensor.data_ptr, self._held)]
+        memory = state.memory_for(table, noise.first_r(settings))
+        if settings.cost != "scalar":
+            state.memory = memory
+        self.one_layer = not settings.recurrent and is_one_layer(layout.shapes, outputs)
+        of_r = laws.of_r(noise.r, table) if self.compiles else laws.STAND_IN
+        of_q = laws.of_q(noise.sources, layout.p0, outputs, self.one_layer) if self.compiles else []
+        self._laws = [*(of_r or laws.STAND_IN), *(of_q or ())]
+        self.work = self._allocate(state, layout, memory, bool(settings.weight_decay))
+        self.parts, self.job = references.plain(self.work), at.fields(self.work.job)
+        self._set(settings, len(of_r or laws.STAND_IN), of_r is None, of_q is None)
+        self.schedules = noise.laws()
+        compiled = [*(noise.r._family() if of_r else ()), *(q for q, _ in noise.sources if of_q)]
+        self._views = [vars(law).values() for law in compiled if not isinstance(law, float)]
+        self._basis = self._facts(state, noise)
+
+    def _facts(self, state: State, noise: Noise) -> list[object]:
+        return [state.memory, state.covariance, noise.r, noise.sources, *chain(*self._views)]
+
+    def serves(self, state: State, noise: Noise, samples: int, outputs: int) -> bool:
+        """Loading a checkpoint replaces the state's memory, so that covers the settings too."""
+        return (
+            samples <= self.samples < 16 * samples + 64
+            and outputs == self.outputs
+            and all(map(is_, self._facts(state, noise), self._basis))
+        )
+
+    def _allocate(self, state: State, layout: Layout, memory: Tensor, prior: bool) -> Work:
+        P, n, dtype = state.covariance, layout.size, memory.numpy().dtype
+        given = self.samples * self.outputs
+        most = (given + min(self.samples, n) * prior) * self.compiles
+        if type(P) is Blocks:
+            self.most_rows = min(max(n, FEW_ROWS), _MOST_BLOCK_ROWS)
+            most = direct = min(most, self.most_rows + min(self.samples, n) * prior)
+            spare, form = 2 * most * P.largest_block, (P.entries, memory[:0], P.host_order, P.sizes)
+        else:
+            self.most_rows, direct = given, min(most, max(_UNCHUNKED, n // 4))
+            spare = n * n * (most > direct)
+            whole = (P.lower, P.pending) if isinstance(P, Dense) else (memory[:0], memory[:0])
+            form = (*whole, np.arange(n), np.array([n]))
+        J = _aligned((given, n))
+        return Work(
+            job=at.records(at.Job),
+            laws=at.records(at.Law, self._laws),
+            blas=blas.routines(dtype.itemsize),
+            ledger=state.ledger.numpy(),
+            memory=memory.numpy(),
+            P=form[0].numpy().reshape(-1),
+            pending=form[1].numpy(),
+            marks=np.frombuffer(P.marks, np.int64)
+            if isinstance(P, Dense)
+            else np.zeros(2, np.int64),
+            order=form[2].astype(np.int64, copy=False),
+            sizes=form[3].astype(np.int64, copy=False),
+            p0=layout.p0.numpy(),
+            q_scale=(layout.p0[:0] if layout.q_scale is None else layout.q_scale).numpy(),
+            storage=_storage(self._held),
+            tables=np.zeros((at.SPARE + 2, self.samples, self.outputs)),
+            J=J,
+            by_sample=J.reshape(self.samples, self.outputs, n),
+            drafts=np.zeros((1 + len(self._laws), *memory.shape)),
+            places=np.zeros(most, np.int64),
+            H=_aligned((most, n), dtype),
+            V=_aligned((direct, n), dtype),
+            L=_aligned((direct, direct), dtype),
+            by_row=_aligned((at.WHITE + 1, most), dtype),
+            by_weight=_aligned((at.FADE + 1, n), dtype),
+            spare=_aligned((spare,), dtype),
+        )
+
+    def _set(self, settings: Settings, r_laws: int, python_r: bool, python_q: bool) -> None:
+        job, real, used = self.job, self.work.P.dtype, {law[0] for law in self._laws}
+        job["gate"], job["huge"], job["epsilon"] = (
+            settings.gate,
+            HUGE[real.itemsize],
+            np.finfo(real).eps,
+        )
+        job["forgetting"], job["weight_decay"] = settings.forgetting, settings.weight_decay
+        job["weight_limit"], job["cost"] = (
+            settings.weight_limit or 0.0,
+            _COSTS.get(settings.cost, at.SQUARED),
+        )
+        job["one_layer"], job["opening"] = self.one_layer, settings.open_prior
+        job["dense"] = settings.decoupling == "global"
+        job["r_laws"], job["python_r"], job["python_q"] = r_laws, python_r, python_q
+        job["wants_hph"] = python_r or python_q or bool({kinds.LYAPUNOV, kinds.LABEL} & used)
+        job["wants_variance"] = python_q or settings.forgetting < 1 or kinds.MAX_LIKELIHOOD in used
+        job["advance"] = _address(step.advance, real, self.work) if self.compiles else 0
+
+    def link_cost(self) -> None:
+        """A run of steps applies the cost itself."""
+        if self.job["cost"] != at.SQUARED and not self.job["apply_cost"]:
+            self.job["apply_cost"] = _address(rows.apply_cost, self.work.P.dtype, self.work)
+
+    def outcome(self) -> Outcome:
+        """That of the last step, in copies: the next step will write over this memory."""
+        work, job, used, m = self.work, self.job, self.job["used"], self.job["rows"]
+        squares, weight = (torch.tensor(job[name], device="cpu") for name in ("squares", "weight"))
+        if not job["taken"]:
+            return Outcome(squares, weight, None)
+        noise, white = tensor(work.by_row[at.R, :m]), tensor(work.by_row[at.WHITE, :m])
+        n, chunked = work.H.shape[1], bool(job["chunked"])
+        square, wide = map(
+            tensor,
+            (work.spare.reshape(n, n), work.H[:m]) if chunked else (work.L[:m, :m], work.V[:m]),
+        )
+
+        def gain_squares() -> Tensor:
+            if chunked:  # K = P Hᵀ R⁻¹, with P after the measurement
+                return (wide / noise[:, None] @ (square.tril() + square.tril(-1).T)).square().sum(0)
+            return torch.linalg.solve_triangular(square.T, wide, upper=True).square().sum(0)
+
+        delta, q, every = (
+            tensor(work.by_weight[at.DELTA]),
+            tensor(work.by_weight[at.Q]),
+            noise[:used] > 0,
+        )
+        return Outcome(
+            squares, weight, Effect(every.any(), every, noise[:used], delta, q, white, gain_squares)
+        )
+
+
+def _address(routine: Callable[[Work], None], dtype: np.dtype, work: Work) -> int:
+    """Every `Work` for one dtype of P has the same type, which takes a while to find."""
+    if (routine, dtype) not in _ADDRESSES:
+        _ADDRESSES[routine, dtype] = address_of(routine, references.type_of(work))
+    return _ADDRESSES[routine, dtype]
+
+
+def tensor(array: Reals, dtype: np.dtype | None = None) -> Tensor:
+    """A copy."""
+    return torch.from_numpy(np.array(array, dtype))
+
+
+def _storage(parameters: Sequence[Tensor]) -> Integers:
+    return np.array([(p.data_ptr(), p.numel(), p.itemsize) for p in parameters], np.int64)

@@ -1,0 +1,77 @@
+"""Running moments of each output's error and target."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+DECAY = 0.998  # per sample: a memory of about 500 samples
+
+
+class Moments(NamedTuple):
+    """Each is (outputs,). Stacked in this order, they are a memory that `track` goes on from."""
+
+    power: Tensor  # the running mean of e²
+    mass: Tensor  # corrects `power` for its start from nothing
+    seen: Tensor  # the sum of the row weights
+    mean: Tensor  # of the targets, as is the variance
+    variance: Tensor
+    recent: Tensor  # `power`, with a memory of at most an eighth of what has been seen
+
+
+ROWS = len(Moments._fields)
+POWER, MASS, SEEN, MEAN, VARIANCE, RECENT = range(ROWS)
+
+
+def per_output(memory: Tensor | None, rows: int, error: Tensor) -> Tensor:
+    """A (rows, outputs) memory to go with `error`: itself if it fits. A new width pools it."""
+    if memory is None:
+        return error.new_zeros(rows, error.shape[1])
+    memory = memory.to(error)
+    if memory.shape[1] != error.shape[1]:
+        return memory.mean(1, keepdim=True).repeat(1, error.shape[1])
+    return memory
+
+
+def completed(saved: Tensor) -> Tensor:
+    """A memory from a checkpoint. The first format had no RECENT."""
+    if saved.ndim == 2 and len(saved) == RECENT:
+        saved = torch.cat([saved, saved[POWER, None]])
+    if saved.ndim != 2 or len(saved) != ROWS:
+        raise ValueError(
+            f"The checkpoint is damaged: its running moments are shaped {tuple(saved.shape)}."
+        )
+    return saved
+
+
+def track(memory: Tensor, error: Tensor, target: Tensor, weight: Tensor, decay: float) -> Moments:
+    """The moments after a (samples, outputs) batch."""
+    power, mass, seen, mean, variance, recent = memory[:ROWS]
+    total, fresh = weight.sum(0), 1 - decay ** weight.count_nonzero(0).to(weight.dtype)
+    mass, seen = (mass + fresh).addcmul_(mass, fresh, value=-1), seen + total
+    shares, share, rate = (
+        _ratio(*pair) for pair in ((weight, total), (total, seen), (fresh, mass))
+    )
+    squares = (shares * error.square()).sum(0)
+    power, recent = (
+        power.lerp(squares, rate),
+        recent.lerp(squares, fresh.maximum(1 - (1 - share) ** 8)),
+    )
+    moved = mean.lerp((shares * target).sum(0), share)
+    shift, spread = moved - mean, (shares * (target - moved).square()).sum(0)
+    return Moments(
+        power, mass, seen, moved, variance.addcmul(shift, shift).lerp(spread, share), recent
+    )
+
+
+def _ratio(part: Tensor, whole: Tensor) -> Tensor:
+    """0 for an output that has no rows."""
+    return (part / whole).nan_to_num_(0)
+
+
+def relative_error(moments: Moments) -> Tensor:
+    """The mean over the outputs of min(1, power / variance)."""
+    # A target that has not varied yet is taken to be standardised.
+    flat = moments.variance <= 1e-12 * moments.mean.square()
+    ratios = torch.where(flat, moments.power, moments.power / moments.variance).clamp_max_(1)
+    return ratios[0] if len(ratios) == 1 else _ratio(ratios.sum(), moments.seen.count_nonzero())

@@ -1,0 +1,221 @@
+"""The CPU engine: a tape and the filter step in compiled code, and many steps in one call."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...cpu import arrays
+from ...cpu.filter import CompiledFilter
+from ...cpu.tape import TapedModel
+from ...cpu.tapes import TapedCell, Tapes, linearize
+from ...filter import costs
+from ...filter.covariance.blocks import Blocks
+from ...filter.noise import Noise
+from ...filter.rows import Rows
+from ...filter.running import Filter
+from ...jacobian.arguments import Call
+from ...jacobian.layout import Layout
+from ...jacobian.static import Linear, is_too_large
+from ...jacobian.streams import Carried, Cell
+from ...nn.standardized import fill_gaps
+from .. import measure
+from ..streams import Sequences, Streams
+from .tensor import TensorEngine
+
+_FACTORED_WORK = 4e6  # multiply-adds, below which the kernels beat the factored form's operators
+
+
+class _Taped(NamedTuple):
+    """A batch, as a tape takes it."""
+
+    model: TapedModel
+    batch: Sequence[Tensor]
+    shape: tuple[int, ...]  # of the module's output
+
+
+class _Usual(NamedTuple):
+    """A call of `update` that has passed every check. Another of its form can go straight on."""
+
+    taped: TapedModel
+    form: tuple[object, ...]
+    view: torch.Size | None  # of the inputs, if the tape takes them in another shape
+
+
+def _form(x: Tensor, y: Tensor) -> tuple[object, ...]:
+    return x.shape, y.shape, x.dtype, y.dtype, x.is_cpu, y.is_cpu, x.layout, y.layout
+
+
+class CpuEngine(TensorEngine):
+    """Where a model has no tape, its rows come from the tensor engine to the compiled step."""
+
+    def __init__(
+        self, own: Filter, layout: Layout, model: nn.Module | None, old: TensorEngine | None
+    ) -> None:
+        super().__init__(own, layout, model, "")
+        self._filter = CompiledFilter(own, layout)
+        self._tapes: Tapes = old._tapes if isinstance(old, CpuEngine) else Tapes()
+        self._usual: _Usual | None = None
+        self._dtype = layout.parameters[0].dtype
+        insists = self.settings.backend == "numba"
+        self.backend = old.backend if old else "numba" if insists or model is not None else "torch"
+
+    def explain(self, noise: Noise) -> list[str]:
+        tapes, waits_for = self._tapes, self._filter.waits_for(noise)
+        if self._model is None:
+            lines = ["Jacobians come from the live graph, since the optimizer has no module."]
+        elif tapes.refusal:
+            lines = [
+                f"Jacobians come from the tensor engine: the model has no tape. {tapes.refusal}"
+            ]
+            lines += self._explain_compiling(noise)
+        elif tapes.traces:
+            lines = ["The CPU engine runs: the model is on a tape, for update, predict and fit."]
+        else:
+            lines = ["The CPU engine runs, if the first update can trace the model onto a tape."]
+        return [*lines, f"The filter step {waits_for or 'runs whole in compiled code'}."]
+
+    def is_current(self) -> bool:
+        if self._usual and not self._usual.taped.is_current():
+            self._usual = None
+        return self._usual is not None
+
+    def _step(self, rows: Rows, noise: Noise) -> None:
+        self._filter.step(rows, noise)
+
+    def _found(self, taped: TapedModel | None) -> TapedModel | None:
+        if taped is None and self.settings.backend == "numba":
+            raise ValueError(
+                f'backend="numba" has no kernel for this {type(self.model).__name__}. '
+                f'{self._tapes.refusal} Use backend="auto".'
+            )
+        self.backend = "torch" if taped is None else "numba"
+        return taped
+
+    # Static models
+
+    def _tape(self, call: Call, batch: Sequence[Tensor], target: Any) -> _Taped | None:
+        if not (batch and batch[0].numel()) or self._factoring_pays(target):
+            return None
+        find = partial(
+            self._tapes.static, self.model, self.layout, call, learning=target is not None
+        )
+        table, x = self.call.as_table(call, batch), batch[0]
+        leading = x.shape[:1] if table is None else x.shape[:-1]
+        batch = batch if table is None else [table]
+        taped = find(batch, bare=False)
+        if taped is None and table is None and call.spec is None and x.ndim == 1:
+            taped, batch, leading = find([x[None]], bare=True), [x[None]], torch.Size()
+        taped = self._found(taped)
+        return None if taped is None else _Taped(taped, batch, (*leading, *taped.output_shape))
+
+    def _factoring_pays(self, target: Any) -> bool:
+        P = self.own.state.covariance
+        return (
+            isinstance(P, Blocks)
+            and self.settings.backend == "auto"
+            and self._may_factor(target)
+            and math.prod(target.shape) * len(P.entries) > _FACTORED_WORK
+            and self.call.places(P) is not None
+        )
+
+    def linearize(self, inputs: Any, target: Any = None) -> Linear:
+        call, batch = self.call.split(inputs)
+        taped = self._tape(call, batch, target)
+        return (
+            self._linearize(call, batch, target)
+            if taped is None
+            else linearize(*taped, self.layout)
+        )
+
+    def update(self, inputs: Any, target: Any, weight: Any, noise: Noise) -> Tensor:
+        usual, plain = self._usual, weight is None and type(inputs) is Tensor is type(target)
+        if usual and plain and _form(inputs, target) == usual.form:
+            x = inputs if usual.view is None else inputs.reshape(usual.view)
+            if self._tapes.agrees(usual.taped, x):
+                self.backend = "numba"
+                total = self._filter.run_batches(usual.taped, [x], target, None, x.shape[0], noise)
+                return arrays.scalar(total, self._dtype)
+        self._usual = None
+        call, batch = self.call.split(inputs)
+        taped = self._tape(call, batch, target)
+        if taped is None:
+            return self._update(call, batch, target, weight, noise)
+        x = taped.batch[0]
+        if not self._runs(taped, len(x)):
+            rows, loss = self.rows(linearize(*taped, self.layout), target, weight)
+            self.step(rows, noise)
+            return loss
+        total = self._run_batches(taped, target, weight, len(x), noise)
+        if plain and x.dtype == inputs.dtype and self.settings.cost in costs.SQUARED:
+            view = None if x.shape == inputs.shape else x.shape
+            self._usual = _Usual(taped.model, _form(inputs, target), view)
+        return arrays.scalar(total, self._dtype)
+
+    def update_in_batches(
+        self, inputs: Any, target: Tensor, weight: Tensor | None, size: int, noise: Noise
+    ) -> float | None:
+        call, batch = self.call.split(inputs)
+        if self._filter.waits_for(noise) or self._factoring_pays(target[:size]):
+            return None
+        taped = self._tape(call, batch, target)
+        if taped is None or taped.shape[:1] != target.shape[:1]:
+            return None
+        size = min(size, len(target)) * len(taped.batch[0]) // len(target)
+        return (
+            self._run_batches(taped, target, weight, size, noise)
+            if self._runs(taped, size)
+            else None
+        )
+
+    def _runs(self, taped: _Taped, size: int) -> bool:
+        """Whether the kernels can take a sample's outputs as one row of the tables."""
+        outputs = taped.model.outputs
+        flat = costs.table_shape(taped.shape)[1] == outputs > 0
+        return flat and not (
+            self.settings.shared or is_too_large(size, size * outputs, self.layout)
+        )
+
+    def _run_batches(
+        self, taped: _Taped, target: Any, weight: Any, size: int, noise: Noise
+    ) -> float:
+        target, weight = measure.tables(
+            self.settings.cost, self.layout, taped.shape, target, weight
+        )
+        return self._filter.run_batches(taped.model, taped.batch, target, weight, size, noise)
+
+    # Recurrent models
+
+    def cell(self, u: Tensor, carried: Carried | None, learning: bool) -> Cell:
+        u = self.call.sequences(u)
+        taped = self._found(self._tapes.recurrent(self.model, self.layout, u, carried, learning))
+        return super().cell(u, carried, learning) if taped is None else TapedCell(taped)
+
+    def _run(self, own: Streams, cell: Cell, batch: Sequences, reset: bool, noise: Noise) -> Tensor:
+        settings = self.settings
+        if (
+            not isinstance(cell, TapedCell)
+            or settings.shared
+            or settings.cost == "scalar"
+            or not batch.target.numel()
+        ):
+            return super()._run(own, cell, batch, reset, noise)
+        carried = own.start(cell, batch.u, arrays.DOUBLES, reset, self.own)
+
+        def fill() -> Tensor:
+            return fill_gaps(
+                self.model,
+                torch.full(batch.u.shape[2:], torch.nan, dtype=torch.float64, device="cpu"),
+            )
+
+        try:
+            loss = self._filter.run_streams(
+                cell.taped, carried, batch[:3], fill, own.settings.correct_state, noise
+            )
+        finally:
+            if carried.time[0]:
+                own.carried = carried
+        return arrays.scalar(loss, self._dtype)
