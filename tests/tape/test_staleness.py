@@ -1,7 +1,10 @@
 """A tape is refused if it could be wrong, and is given up as soon as it is."""
 
 import copy
+import os
 import random
+import time
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +15,7 @@ from torch import nn
 from tests.robustness.modules import Custom, Doubled, mlp, vectors
 from tests.tape.autograd import assert_static, tape_of
 from torch_ekf.cpu.tape import TapedModel, Untraceable
+from torch_ekf.jacobian.tape.closed import is_closed
 
 GAIN, DETACHED, CALLS = 2.0, False, 0
 SETTINGS = {"shift": 0.1, "unread": 0}
@@ -183,6 +187,15 @@ def test_a_change_is_seen_before_the_next_call(name, monkeypatch):
     assert not taped.is_current()
 
 
+def test_a_method_that_a_subclass_comes_to_override_is_watched():
+    class Heir(Tuned):
+        pass
+
+    taped = tape_of(Heir(), torch.ones(1, 3))
+    Heir.finish = lambda self, y: y
+    assert not taped.is_current()
+
+
 def test_a_variable_of_a_closure_is_watched():
     gain = 1.0
     taped = tape_of(Custom(lambda m, x: gain * m.net(x), net=mlp()), torch.ones(1, 3))
@@ -224,9 +237,67 @@ def test_what_cannot_be_watched_shows_in_the_outputs(dtype, change):
 
 def test_a_rule_for_large_batches_shows_in_the_outputs():
     model = Custom(lambda m, x: m.net(x) * (1 + (len(x) > 20)), net=mlp())
-    taped = tape_of(model, torch.ones(1, 3))
+    taped = TapedModel.static(model, [], model, [torch.ones(1, 3)], plain=True)
     assert taped.agrees(torch.randn(20, 3))
     assert not taped.agrees(torch.randn(21, 3))
+
+
+def _imports(m, x):
+    from os import times
+
+    return x * times()[0]
+
+
+class Indexed(Custom):
+    def __getitem__(self, _):
+        return time.time()
+
+
+class Clocked(nn.Tanh):
+    def now(self):
+        return time.time()
+
+
+OPEN = {
+    "array": lambda: Custom(lambda m, x: x * m.table[0], table=np.ones(1)),
+    "object": lambda: Custom(lambda m, x: x * m.options.run, options=SimpleNamespace(run=1)),
+    "nested": lambda: Custom(lambda m, x: x * m.gains[0][0], gains=([1.0],)),
+    "dictionary": lambda: Custom(lambda m, x: x * SETTINGS[m.key], key="shift"),
+    "clock": lambda: Custom(lambda m, x: x * time.time()),
+    "environment": lambda: Custom(lambda m, x: x * len(os.environ)),
+    "import": lambda: Custom(_imports),
+    "by-name": lambda: Custom(lambda m, x: x * globals()["GAIN"]),
+    "default": lambda: Custom(lambda m, x, gains=[1.0]: x * gains[0]),
+    "partial": lambda: Custom(partial(lambda options, m, x: x * options["shift"], SETTINGS)),
+    "torchs-state": lambda: Custom(lambda m, x: x * torch.get_num_threads()),
+    "gradient": lambda: Custom(lambda m, x: x * m.w.grad, w=nn.Parameter(torch.ones(1))),
+    "special-method": lambda: Indexed(lambda m, x: x * m[0]),
+    "method-in-a-list": lambda: Custom(
+        lambda m, x: x * m.all[0].now(), all=nn.ModuleList([Clocked()])
+    ),
+    "activation": lambda: nn.TransformerEncoderLayer(2, 1, 2, activation=lambda x: x * time.time()),
+    "outside-module": lambda: Custom(lambda m, x: m.others[0](x), others=[nn.LeakyReLU()]),
+}
+
+
+@pytest.mark.parametrize("name", OPEN)
+def test_a_model_that_reads_what_is_not_watched_is_not_closed(name):
+    assert not is_closed(OPEN[name]())
+
+
+def test_a_closed_model_runs_only_on_a_new_size_of_batch(monkeypatch):
+    model, sizes = Custom(lambda m, x: GAIN * torch.tanh(m.net(x)).sum(1), net=mlp()), []
+
+    def call(x):
+        sizes.append(len(x))
+        return model(x)
+
+    taped = TapedModel.static(model, [], call, [torch.ones(1, 3)], plain=True)
+    sizes.clear()
+    assert all(taped.agrees(torch.randn(size, 3)) for size in (4, 4, 5, 4, 5))
+    assert sizes == [4, 5]
+    monkeypatch.setitem(globals(), "GAIN", 3.0)
+    assert not taped.is_current()
 
 
 def test_rounding_is_no_false_alarm():

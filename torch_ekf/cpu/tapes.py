@@ -54,7 +54,7 @@ class Tapes:
             form,
             learning,
             batch,
-            lambda: TapedModel.static(model, layout.parameters, run, batch),
+            lambda: TapedModel.static(model, layout.parameters, run, batch, call.is_plain),
         )
 
     def recurrent(

@@ -48,6 +48,13 @@ class Call:
         return output
 
     @property
+    def is_plain(self) -> bool:
+        """Whether no argument is an object that could change while `key` stays the same."""
+        return all(
+            leaf is None or isinstance(leaf, (int, float, str, Tensor)) for leaf in self.leaves
+        )
+
+    @property
     def key(self) -> Hashable:
         """Equal for two calls that pass the same things in the same places, the batch aside."""
         if self.spec is None:

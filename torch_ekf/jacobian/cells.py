@@ -83,7 +83,7 @@ def _probe(model: nn.Module, x: Tensor) -> tuple[Tensor, Any]:
     return result[0], result[1]
 
 
-def _check_stepping(model: nn.Module, shape: StateShape, sample: Tensor) -> None:
+def check_stepping(model: nn.Module, shape: StateShape, sample: Tensor) -> None:
     """The filter feeds a model one time step at a time, and differentiates through its state."""
     x = sample.expand(2, 3, *sample.shape).clone()
     if x.is_floating_point():
@@ -152,7 +152,7 @@ class ModuleCell:
         self.shape = StateShape(model, sample)
         if has_values(sample) and not stock:
             with torch.random.fork_rng([]), unfused(model):
-                without_trace(model, lambda: _check_stepping(model, self.shape, sample))
+                without_trace(model, lambda: check_stepping(model, self.shape, sample))
         self.states, self.output_shape = sum(self.shape.sizes), self.shape.output_shape
         self._step = Differentiator(model, layout)
         self._run = Differentiator(model, layout)

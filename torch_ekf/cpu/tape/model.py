@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...jacobian.cells import StateShape, _check_stepping
+from ...jacobian.cells import StateShape, check_stepping
 from ...jacobian.tape import Tape, Untraceable
+from ...jacobian.tape.closed import is_closed
 from ...jacobian.tape.snapshot import is_library_code
 from ...jacobian.tape.tracing import PROBES, Run, Step, trace
 from ...jacobian.traces import without_trace
@@ -20,6 +21,7 @@ from .runner import Runner
 # `agrees` runs the module on this many samples at most, and compares the last few.
 _MOST_RUN, _COMPARED = 4096, 8
 _ROUNDING = 32  # a misfit of so many times the dtype's epsilon needs no second look
+_UNCOMPARED = 63  # calls in a row that a closed model is spared
 
 
 class TapedModel(Runner):
@@ -32,6 +34,7 @@ class TapedModel(Runner):
 
     Attributes:
         is_trusted: The model is all library code, so `is_current` sees every change.
+        single_shape: Of the output for a batch of one, once `agrees` has seen such a batch.
         looks_up: It uses data as an index. One that is out of range gives NaN on the tape.
     """
 
@@ -42,14 +45,18 @@ class TapedModel(Runner):
         step: Step,
         batch: Sequence[Tensor],
         state: Tensor | None,
+        plain: bool = True,
     ) -> None:
         self._model, self._parameters, self._step = weakref.ref(model), [*parameters], step
         self._batch, self._state = batch, state
         tape, runs = self._trace()
         super().__init__(tape)
         self._tape, self._guard = tape, Guard(model, self._parameters, tape)
+        self.single_shape = (1, *tape.output_shape)
         self.looks_up = tape.looks_up
         self.is_trusted = is_library_code(model) and not tape.looks_up
+        self._closed = plain and not (self.is_trusted or tape.looks_up) and is_closed(model)
+        self._spared: dict[tuple[int, bool], int] = {}
         self._scale = check(self, tape, self._parameters, runs)
         self._tolerance = _ROUNDING * tape.epsilon
         if not (self.is_trusted or self._misfit(state, batch) < beyond_rounding(tape)):
@@ -62,6 +69,7 @@ class TapedModel(Runner):
         parameters: Sequence[Tensor],
         call: Callable[..., Tensor],
         batch: Sequence[Tensor],
+        plain: bool = False,
     ) -> "TapedModel":
         """The tape of `call(*batch)`, whose inputs are a sample's elements, end to end.
 
@@ -70,12 +78,15 @@ class TapedModel(Runner):
             parameters: The trained tensors, in the order of H's columns.
             call: Gives the output, with the samples first.
             batch: Example tensors, with the samples first.
+            plain: Whether all else that `call` gives the model is tensors and fixed numbers.
         """
         lengths = {part.shape[:1] for part in batch}
         if len(lengths) != 1 or lengths & {(), (0,)}:
             raise Untraceable("The model's arguments are not one batch with the samples first.")
         with _attempt(model, lambda: call(*(part.clone() for part in batch))):
-            return cls(model, parameters, lambda _, b: [call(*b)], [*map(probes, batch)], None)
+            return cls(
+                model, parameters, lambda _, b: [call(*b)], [*map(probes, batch)], None, plain
+            )
 
     @classmethod
     def recurrent(
@@ -99,7 +110,7 @@ class TapedModel(Runner):
             taped = cls(model, parameters, step, [probes(sample[None])], state)
         if stepped and not taped.is_trusted:
             with torch.inference_mode(False), torch.random.fork_rng([]):
-                without_trace(model, lambda: _check_stepping(model, shape, sample))
+                without_trace(model, lambda: check_stepping(model, shape, sample))
         return taped
 
     def is_current(self) -> bool:
@@ -112,16 +123,22 @@ class TapedModel(Runner):
     def agrees(self, *batch: Tensor | None) -> bool:
         """Whether the module's own forward pass gives what the tape does. Ask `is_current` first.
 
-        This finds what `is_current` cannot see, such as a global that has changed. A recurrent
-        model takes `(u, state)`: `(streams, features)`, and `(streams, states)` or None.
+        This finds what `is_current` cannot see, such as an array that has changed, or a rule for
+        large batches. A model that `is_closed` runs only on a new size of batch, and now and then.
+        A recurrent model takes `(u, state)`, each with a row for each stream; `state` may be None.
         """
         if self.is_trusted:
             return True
         state = batch[1] if self._state is not None else None
         parts = [part for part in batch[: len(self._batch)] if part is not None]
+        form = parts[0].shape[0], state is None
+        if self._spared.get(form):
+            self._spared[form] -= 1
+            return True
         generator = torch.default_generator.get_state()
         with suppress(Exception):  # the model will raise it again when it is traced or run
             if self._is_rounding(self._misfit(state, parts)):
+                self._spared[form] = _UNCOMPARED * self._closed
                 return True
         torch.default_generator.set_state(generator)
         return False
@@ -144,6 +161,9 @@ class TapedModel(Runner):
         ]
         with torch.no_grad():
             own = self._step(None if state is None else state.clone(), copies)
+        if len(inputs) == 1:  # `squeeze` may have taken the batch's dimension too
+            self.single_shape = tuple(own[-1].shape)
+            own = [part.reshape(1, -1) for part in own]
         return misfit(self.evaluate(start, inputs), flat(own, _COMPARED), self._scale)
 
     def _trace(self) -> tuple[Tape, list[Run]]:

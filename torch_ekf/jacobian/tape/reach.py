@@ -29,7 +29,7 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(loaded), frozenset(words)
 
 
-def _is_the_users(value: type | FunctionType | ModuleType) -> bool:
+def is_the_users(value: type | FunctionType | ModuleType) -> bool:
     home = value.__name__ if isinstance(value, ModuleType) else value.__module__
     return str(home).split(".")[0] not in _PACKAGES
 
@@ -40,12 +40,14 @@ class Reach:
     Attributes:
         items: Each dictionary and key that is read.
         attributes: Each object and name that is read.
+        functions: The user's functions that may be called.
         lists: The lists that are reached, whose elements may be read or added to.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self.items: list[tuple[dict[str, object], str]] = []
         self.attributes: list[tuple[object, str]] = []
+        self.functions: set[FunctionType] = set()
         self.lists: list[list[object]] = []
         self._modules = {id(module) for module in model.modules()}
         self._seen: set[tuple[int, object]] = set()
@@ -66,16 +68,17 @@ class Reach:
         elif isinstance(value, property):
             self._follow(value.fget, words, owner, depth)
         elif isinstance(value, FunctionType):
-            if _is_the_users(value) and self._is_new(value, id(owner)):
+            if is_the_users(value) and self._is_new(value, id(owner)):
                 self._function(value, owner, depth - 1)
         elif isinstance(value, dict):
             self._items(value, words & value.keys(), words, depth - 1)
         elif isinstance(value, list):
             self.lists.append(value)
-        elif not isinstance(value, (type, ModuleType)) or _is_the_users(value):
+        elif not isinstance(value, (type, ModuleType)) or is_the_users(value):
             self._parts(value, words, value, depth - 1)
 
     def _function(self, function: FunctionType, owner: object, depth: int) -> None:
+        self.functions.add(function)
         loaded, words = _names(function.__code__)
         self._items(function.__globals__, loaded & function.__globals__.keys(), words, depth)
         for cell in function.__closure__ or ():
@@ -98,9 +101,11 @@ class Reach:
                 self._follow(own[name], words, owner, depth)
         else:
             self._items(own, words & own.keys(), words, depth)
-        for kind in (value if isinstance(value, type) else type(value)).__mro__:
-            for name in words & vars(kind).keys() if _is_the_users(kind) else ():
-                self._attribute(kind, name, words, owner, depth)
+        kinds = (value if isinstance(value, type) else type(value)).__mro__
+        for place, kind in enumerate(kinds):
+            for name in words & vars(kind).keys() if is_the_users(kind) else ():
+                for heir in kinds[: place + 1]:  # any of them may come to override it
+                    self._attribute(heir, name, words, owner, depth)
 
     def _attribute(
         self, holder: object, name: str, words: frozenset[str], owner: object, depth: int

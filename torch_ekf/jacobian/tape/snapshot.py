@@ -14,10 +14,10 @@ from .reach import Reach
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = attrgetter(*(f"_global{name}" for name in _HOOKS))
 _MEMBERS = ("_modules", "_parameters", "_buffers")
-_TORCHS_OWN = frozenset(vars(nn.Module())) - {*_HOOKS, *_MEMBERS}
+TORCHS_OWN = frozenset(vars(nn.Module())) - {"training", *_HOOKS, *_MEMBERS}
 _SCALARS = (bool, int, float, str)
-_LIBRARIES = ("torch.nn.modules.", f"{__name__.split('.')[0]}.nn.")
-_LONGEST = 1000  # of a longer container, only the length is watched
+LIBRARIES = ("torch.nn.modules.", f"{__name__.split('.')[0]}.nn.")
+LONGEST = 1000  # of a longer container, only the length is watched
 
 
 def has_hooks(model: nn.Module) -> bool:
@@ -38,8 +38,8 @@ def is_compiled(model: nn.Module) -> bool:
 def is_library_code(model: nn.Module) -> bool:
     """Whether the forward pass runs none of the user's Python, and so reads no global."""
     return not is_compiled(model) and all(
-        type(module).__module__.startswith(_LIBRARIES)
-        and type(module).forward.__module__.startswith(_LIBRARIES)
+        type(module).__module__.startswith(LIBRARIES)
+        and type(module).forward.__module__.startswith(LIBRARIES)
         and not any(map(callable, vars(module).values()))
         for module in model.modules()
     )
@@ -59,7 +59,7 @@ class Snapshot:
         for module in model.modules():
             own = vars(module)
             self._containers.append(own)
-            self._collect(value for name, value in own.items() if name not in _TORCHS_OWN)
+            self._collect(value for name, value in own.items() if name not in TORCHS_OWN)
         reach, kinds = Reach(model), {type(module) for module in model.modules()}
         self._collect(reach.lists)
         forwards = {(kind, "forward") for kind in kinds if not issubclass(kind, jit.ScriptModule)}
@@ -68,11 +68,11 @@ class Snapshot:
         self._mappings, self._keys = [i[0] for i in self._items], [i[1] for i in self._items]
         self._holders = [holder for holder, _, _ in self._attributes]
         self._names = [name for _, name, _ in self._attributes]
-        self._copies = [c.copy() if len(c) <= _LONGEST else None for c in self._containers]
-        short = [c for c in self._containers if 0 < len(c) <= _LONGEST]
+        self._copies = [c.copy() if len(c) <= LONGEST else None for c in self._containers]
+        short = [c for c in self._containers if 0 < len(c) <= LONGEST]
         self._views = [c.values() if isinstance(c, dict) else c for c in short]
         self._empty = [c for c in self._containers if not c]
-        self._long = [c for c in self._containers if len(c) > _LONGEST]
+        self._long = [c for c in self._containers if len(c) > LONGEST]
         self._lengths = [*map(len, self._long)]
         self._held = self._contents()
 
@@ -80,7 +80,7 @@ class Snapshot:
         for value in values:
             if isinstance(value, (dict, list, set, deque)):
                 self._containers.append(value)
-                if value and depth and len(value) <= _LONGEST:
+                if value and depth and len(value) <= LONGEST:
                     self._collect(value.values() if isinstance(value, dict) else value, depth - 1)
 
     def _contents(self) -> list[object]:

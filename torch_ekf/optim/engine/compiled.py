@@ -110,7 +110,10 @@ class CpuEngine(TensorEngine):
         if taped is None and table is None and call.spec is None and x.ndim == 1:
             taped, batch, leading = find([x[None]], bare=True), [x[None]], torch.Size()
         taped = self._found(taped)
-        return None if taped is None else _Taped(taped, batch, (*leading, *taped.output_shape))
+        if taped is None:
+            return None
+        shape = taped.single_shape if leading == (1,) else (*leading, *taped.output_shape)
+        return _Taped(taped, batch, shape)
 
     def _factoring_pays(self, target: Any) -> bool:
         P = self.own.state.covariance
