@@ -15,6 +15,7 @@ nav:
       - Choosing an optimizer: choosing.md
       - Your own units: units.md
       - Recurrent networks: recurrent.md
+      - Grey-box models: grey-box.md
       - Online learning: online.md
       - Schedules: schedules.md
       - Lightning: lightning.md
