@@ -44,6 +44,33 @@ def test_it_takes_exactly_the_steps_asked_for(steps):
         assert len(history.steps) == len(history.loss) == len(history.seconds)
 
 
+@pytest.mark.parametrize(
+    ("count", "weights", "outputs", "settings", "length", "size"),
+    [
+        (8000, 300, 1, {}, {"epochs": 1}, 32),
+        (8000, 300, 2, {}, {"epochs": 1}, 16),
+        (2000, 300, 1, {}, {"epochs": 3}, 10),
+        (8000, 300, 1, {}, {"epochs": 0.25}, 10),
+        (900, 300, 1, {}, {"epochs": 10}, 4),
+        (8000, 299, 1, {}, {"epochs": 1}, 4),
+        (8000, 300, 1, {}, {"steps": 250}, 4),
+        (8000, 300, 1, {}, {"epochs": 1, "batch_size": 5}, 5),
+        (8000, 300, 1, {"q": 1e-6}, {"epochs": 1}, 4),
+        (8000, 300, 1, {"forgetting": 0.999}, {"epochs": 1}, 4),
+        (8000, 300, 1, {"cost": "binary_cross_entropy"}, {"epochs": 1}, 4),
+    ],
+)
+def test_the_default_batch_grows_only_for_a_large_regression(
+    count, weights, outputs, settings, length, size, monkeypatch
+):
+    model, seen = nn.Linear(weights // outputs, outputs, bias=False), []
+    optimizer = ekf.GEKF(model, **settings)
+    monkeypatch.setattr(optimizer, "update", lambda x, y, weight: seen.append(len(x)) or y.sum())
+    x, y = torch.randn(count, model.in_features), torch.randn(count, outputs)
+    fit(optimizer, x, y.gt(0).float() if "cost" in settings else y, **length, callback=bool)
+    assert set(seen) == {size}
+
+
 def test_a_generator_makes_it_repeatable_and_spares_the_global_one():
     u, y = ekf.data.nonlinear_plant(500)
     nets = [net := ekf.nn.StateSpace(1, 2, 1, 3), copy.deepcopy(net)]

@@ -71,6 +71,20 @@ class Handle:
         """Whether the user lets the model run on a tape."""
         return self._core.settings.backend != "torch"
 
+    @property
+    def minds_batch_size(self) -> bool:
+        """Whether a setting counts in steps, or treats a batch's rows one at a time."""
+        optimizer, settings = self.optimizer, self._core.settings
+        own_q = any(group["q"] is not optimizer.defaults["q"] for group in optimizer.param_groups)
+        return (
+            own_q
+            or not (optimizer._q_is_default and optimizer._r_is_default)
+            or "step" in vars(optimizer)  # an LR scheduler
+            or settings.forgetting < 1
+            or settings.halving
+            or settings.form == "sequential"
+        )
+
     def tables(
         self, shape: tuple[int, ...], target: Tensor, weight: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:

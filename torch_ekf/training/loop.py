@@ -59,7 +59,9 @@ def fit(
         steps: The number of filter steps. Give this or `epochs`.
         epochs: The number of passes over the data.
         weight: Row weights, shaped as the targets or as their leading dimensions.
-        batch_size: Rows in a step, for a static model. The default is 4.
+        batch_size: Rows in a step, for a static model. The default is 4. A regression of 300
+            weights or more, given `epochs` and the default R and Q, takes up to 32 / outputs, as
+            long as that leaves 200 steps in an epoch and in the run.
         streams: Streams in a step, under `MultistreamEKF`. The default is 16.
         trajectory: Time steps before the streams are drawn anew, priming included. The default
             is a quarter of the record, and at most 500.
@@ -105,9 +107,10 @@ def fit(
         held = task.hold_out(
             _checks.number("validation, as a share,", validation, most=1), generator
         )
-    per_epoch = task.arrange(batch_size, streams, trajectory)
+    passes = 0.0 if epochs is None else _checks.number("epochs", epochs)
+    per_epoch = task.arrange(batch_size, streams, trajectory, passes)
     if steps is None:
-        steps = math.ceil(_checks.number("epochs", epochs) * per_epoch)
+        steps = math.ceil(passes * per_epoch)
     # Ranks may hold unequal data, but must take the same steps.
     steps = handle.largest(_checks.integer("steps", steps))
     handle.judge_inputs(task.all_inputs(), _column_names(inputs))

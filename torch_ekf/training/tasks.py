@@ -22,6 +22,7 @@ from .free_run import free_run
 Stretch = tuple[int, float | Tensor]  # filter steps, and the sum of their losses
 _STRETCH = 2**20  # numbers of the data that are gathered for one call
 _SCORED_ROWS, _SETTLING, _CHECKED_RECORDS = 4096, 50, 16
+_SMALL_BATCH, _MOST_ROWS, _LARGE_MODEL, _LEAST_STEPS = 4, 32, 300, 200
 
 
 def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
@@ -92,12 +93,32 @@ class StaticTask:
                 self.targets = _fitted(self.targets, self.handle.cost, output.shape[1:])
                 return
 
-    def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
+    def arrange(
+        self, batch_size: int | None, streams: int | None, trajectory: int | None, epochs: float
+    ) -> int:
         """Take the batching options, and return the number of steps in an epoch."""
         if streams is not None or trajectory is not None:
             raise ValueError("streams and trajectory are for MultistreamEKF. Here, use batch_size.")
-        self.batch_size = 4 if batch_size is None else _checks.integer("batch_size", batch_size)
+        size = self._quickest_batch(epochs) if batch_size is None else batch_size
+        self.batch_size = _checks.integer("batch_size", size)
         return math.ceil(len(self.targets) / self.batch_size)
+
+    def _quickest_batch(self, epochs: float) -> int:
+        """The rows of a step share one pass over P, but also one linearization.
+
+        So a larger batch pays only where P is large, and the steps stay many. `epochs` is 0 for a
+        run given in steps, which a larger batch would only lengthen.
+        """
+        handle = self.handle
+        if (
+            handle.cost not in costs.SQUARED
+            or handle.minds_batch_size
+            or handle.shared  # the ranks' batches add up already
+            or sum(p.numel() for p in handle.parameters()) < _LARGE_MODEL
+        ):
+            return _SMALL_BATCH
+        by_data = int(min(epochs, 1) * len(self.targets) / _LEAST_STEPS)
+        return max(_SMALL_BATCH, min(by_data, _MOST_ROWS // max(1, self.targets[0].numel())))
 
     def all_inputs(self) -> Any:
         return self._arguments(self.inputs)
@@ -189,7 +210,9 @@ class RecurrentTask:
                 r._replace(targets=_fitted(r.targets, handle.cost, shape)) for r in self.records
             ]
 
-    def arrange(self, batch_size: int | None, streams: int | None, trajectory: int | None) -> int:
+    def arrange(
+        self, batch_size: int | None, streams: int | None, trajectory: int | None, epochs: float
+    ) -> int:
         if batch_size is not None:
             raise ValueError("Under MultistreamEKF the batch is the streams. Use streams=.")
         lengths = [len(record.inputs) for record in self.records]
