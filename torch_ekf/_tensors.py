@@ -45,6 +45,8 @@ def like(value: float | Tensor, reference: Tensor) -> Tensor:
     """`value` with the dtype and device of `reference`."""
     if not isinstance(value, Tensor):
         return reference.new_full((), value)  # filled on the device: a copy would wait for it
+    if value.dtype is reference.dtype and value.device == reference.device:
+        return value
     return moved(value, reference.device, reference.dtype)
 
 

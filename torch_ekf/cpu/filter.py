@@ -1,7 +1,9 @@
 """Steps and runs in compiled code, with Python stepping in where a step waits for it."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +31,20 @@ _THREADED = 4e6  # multiply-adds of a step, from which BLAS gains by a second th
 _NO_WEIGHTS = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
+_UNTHREADED = 1e5  # multiply-adds that no BLAS spreads over threads
+Run = Callable[[int, int, bool], int]  # from start, stop and whether to resume, to how far it got
+
+
+class _Staged(NamedTuple):
+    """A run of one batch, on arrays that each call fills."""
+
+    taped: TapedModel
+    form: object
+    x: blas.Reals
+    y: blas.Reals
+    run: Run
+
+
 class CompiledFilter:
     """Advances a `Filter` exactly as its own `step` does."""
 
@@ -36,19 +52,23 @@ class CompiledFilter:
         self.own, self.layout = own, layout
         self._space: Workspace | None = None
         self._lanes = LaneCache()
-        self._entries = own.state.covariance.reference.numel() + 50 * layout.size + 1000
+        self._staged: _Staged | None = None
+
+    @cached_property
+    def _compiles(self) -> bool:
+        return compiles(self.own.state, self.layout, self.own.settings)
 
     def _workspace(self, noise: Noise, samples: int, outputs: int) -> Workspace:
         space = self._space
         if space is None or not space.serves(self.own.state, noise, samples, outputs):
-            self._space = None
+            self._space = self._staged = None
             self._space = space = Workspace(self.own, self.layout, noise, samples, outputs)
-        space.job["r_factor"] = noise.r_factor or 0.0
+        space.job.r_factor = float(noise.r_factor or 0)
         return space
 
     def waits_for(self, noise: Noise) -> str | None:
         """Why every step must go through Python, if it must: the end of "The filter step ..."."""
-        if not compiles(self.own.state, self.layout, self.own.settings):
+        if not self._compiles:
             return "runs on tensors: the kernels lack this form of P, cost or type of weights"
         if names := laws.uncompiled(noise):
             return f"runs in compiled code, and calls Python for {' and '.join(names)}"
@@ -63,7 +83,7 @@ class CompiledFilter:
             isinstance(rows.jacobian, Implicit)
             or self.own.opening
             or not rows.error.numel()
-            or not compiles(self.own.state, self.layout, self.own.settings)
+            or not self._compiles
         ):
             self.own.step(rows, self.layout, noise)
             return
@@ -73,14 +93,14 @@ class CompiledFilter:
         work.tables[at.RAW_ERROR, :samples] = rows.error.numpy()
         work.tables[at.RAW_TARGET, :samples] = rows.target.numpy()
         work.tables[at.RAW_WEIGHT, :samples] = 1.0 if rows.weight is None else rows.weight.numpy()
-        job["samples"] = samples
+        job.samples = samples
 
         def run(start: int, stop: int, resume: bool) -> int:
             if not resume:
-                job["stage"] = at.DEFERRED if job["defers"] else at.DONE
-                if not job["defers"]:
+                job.stage = at.DEFERRED if job.defers else at.DONE
+                if not job.defers:
                     runs.take_step(space.parts)
-            return stop if resume or job["stage"] == at.DONE else start
+            return stop if resume or job.stage == at.DONE else start
 
         self._drive(space, noise, run, 1, 1, samples * outputs)
 
@@ -98,13 +118,36 @@ class CompiledFilter:
         y = doubles(target).reshape(-1, outputs)
         space = self._workspace(noise, size, outputs)
         space.link_cost()
-        space.job["loss"] = 0.0
+        space.job.loss = 0.0
         w = _NO_WEIGHTS[0] if weight is None else doubles(weight)
         run = partial(
             runs.run_batches, space.parts, taped.program, linearize_address(), x, y, w, size
         )
         self._drive(space, noise, run, len(x), size, size * outputs)
-        return space.job["loss"]
+        return space.job.loss
+
+    def run_batch(
+        self, taped: TapedModel, x: Tensor, y: Tensor, form: object, samples: int, noise: Noise
+    ) -> float:
+        """The same for one batch of a `form` that has come before: here, converting is the cost."""
+        space, staged = self._workspace(noise, samples, taped.outputs), self._staged
+        if staged is None or staged.form is not form:
+            tables = np.empty((samples, taped.inputs)), np.empty((samples, taped.outputs))
+            run = partial(
+                runs.run_batches,
+                space.parts,
+                taped.program,
+                linearize_address(),
+                *tables,
+                _NO_WEIGHTS[0],
+                samples,
+            )
+            self._staged = staged = _Staged(
+                taped, form, tables[0].reshape(x.shape), tables[1].reshape(y.shape), run
+            )
+        staged.x[...], staged.y[...], space.job.loss = x.numpy(), y.numpy(), 0.0
+        self._drive(space, noise, staged.run, samples, samples, samples * taped.outputs)
+        return space.job.loss
 
     def run_streams(
         self,
@@ -123,79 +166,80 @@ class CompiledFilter:
         space = self._workspace(noise, streams, taped.outputs)
         space.link_cost()
         lanes, job = self._lanes.get(taped, carried, correct_state), space.job
-        gaps = not np.isfinite(u.sum())
+        gaps = not math.isfinite(u.sum())
         if gaps:
             lanes.fill[:] = doubles(fill()).reshape(-1)
-        if job["cost"] == at.SQUARED:
+        if job.cost == at.SQUARED and not np.abs(target).max() <= lanes.reach[0]:
             counts = np.isfinite(target) if data[2] is None else np.isfinite(target) & (weight > 0)
             counts = counts & np.isfinite(u).all(2, keepdims=True) if gaps else counts
             lanes.reach[0] = np.abs(target).max(initial=lanes.reach[0], where=counts)
-        job["cost_sum"] = job["cost_weight"] = 0.0
+        job.cost_sum = job.cost_weight = 0.0
         run = partial(
             runs.run_streams, space.parts, taped.program, references.plain(lanes), u, target, weight
         )
         self._drive(space, noise, run, steps, 1, streams * taped.outputs)
-        return job["cost_sum"] / (job["cost_weight"] or 1.0)
+        return job.cost_sum / (job.cost_weight or 1.0)
 
     def _drive(
         self,
         space: Workspace,
         noise: Noise,
-        run: Callable[[int, int, bool], int],
+        run: Run,
         end: int,
         stride: int,
         rows: int,
     ) -> None:
         """Call `run(start, stop, resume)` until it reaches `end`, at `stride` a step."""
-        job, work, own = space.job, rows * self._entries, self.own
-        job["defers"] = not space.compiles or rows > space.most_rows
+        job, work, own = space.job, rows * space.work_a_row, self.own
+        job.defers = not space.compiles or rows > space.most_rows
         torch.autograd.graph.increment_version(self.layout.parameters)
-        start, steps = 0, int(_WORK_A_CALL // work) + 1
-        before = blas.use_threads(torch.get_num_threads() if work > _THREADED else 1)
+        # One small step is not worth the microseconds that it takes to set the threads.
+        tiny = end == stride and work < _UNTHREADED and not space.will_flush(rows)
+        before = (
+            [] if tiny else blas.use_threads(torch.get_num_threads() if work > _THREADED else 1)
+        )
+        start, stop = 0, end
         try:
             while start < end:
-                # Each audit of P falls on the same step, however the steps are split into calls.
-                to_audit = AUDIT_STEPS - int(space.work.ledger[CLOCK]) % AUDIT_STEPS
-                stop = min(end, start + stride * min(steps, to_audit))
-                job["compiled"] = False
+                if end > stride:
+                    # Each audit of P falls on the same step, however a run is split into calls.
+                    to_audit = AUDIT_STEPS - int(space.work.ledger[CLOCK]) % AUDIT_STEPS
+                    stop = min(end, start + stride * min(int(_WORK_A_CALL // work) + 1, to_audit))
+                job.compiled = False
                 start = run(start, stop, False)
                 while start < stop:
                     self._finish(space, noise)
                     start = run(start, stop, True)
-                if job["compiled"]:
+                if job.compiled:
                     own.last = space.outcome
                 own.upkeep(self.layout)
         finally:
-            blas.restore_threads(before)
+            if before:
+                blas.restore_threads(before)
 
     def _finish(self, space: Workspace, noise: Noise) -> None:
         """Complete the step that is waiting, or leave everything as it was before it."""
         job, ledger = space.job, space.work.ledger
-        if job["stage"] == at.OUT_OF_RANGE:
+        if job.stage == at.OUT_OF_RANGE:
             raise ValueError(costs.ENTROPIC_RANGE)
-        if job["stage"] != at.DEFERRED:
+        if job.stage != at.DEFERRED:
             memento, clock = Memento(space.schedules), ledger[CLOCK]
             try:
                 self._ask_schedules(space, noise)
             finally:
                 if ledger[CLOCK] == clock:
                     memento.restore()
-        if job["stage"] == at.DEFERRED:
+        if job.stage == at.DEFERRED:
             self._defer(space, noise)
 
     def _ask_schedules(self, space: Workspace, noise: Noise) -> None:
         job, waiting = space.job, WaitingStep(self.own.state, space)
-        while job["stage"] in (at.NEEDS_R, at.NEEDS_Q):
-            (waiting.give_r if job["stage"] == at.NEEDS_R else waiting.give_q)(noise)
-
-            def remember() -> None:
-                for memory, value in waiting._remembered if job["stage"] == at.DONE else ():
-                    memory.copy_(value)
-
-            commit([partial(runs.take_step, space.parts), partial(remember)])
+        while job.stage in (at.NEEDS_R, at.NEEDS_Q):
+            (waiting.give_r if job.stage == at.NEEDS_R else waiting.give_q)(noise)
+            commit([partial(runs.take_step, space.parts), waiting.remember])
 
     def _defer(self, space: Workspace, noise: Noise) -> None:
-        work, job, samples = space.work, space.job, int(space.job["samples"])
+        work, job, samples = space.work, space.job, int(space.job.samples)
         error, target, weight = (
             tensor(work.tables[k, :samples]) for k in (at.RAW_ERROR, at.RAW_TARGET, at.RAW_WEIGHT)
         )
@@ -203,7 +247,7 @@ class CompiledFilter:
             Rows(error, tensor(work.J[: error.numel()]), target, weight), self.layout, noise
         )
         squares, total, effect = self.own.outcome()
-        job["squares"], job["weight"] = float(squares), float(total)
-        job["taken"], job["compiled"] = effect is not None, False
+        job.squares, job.weight = float(squares), float(total)
+        job.taken, job.compiled = effect is not None, False
         if effect is not None:
             work.by_weight[at.DELTA] = effect.move.numpy()

@@ -1,5 +1,6 @@
 """How kernels are compiled, cached, and called by one another."""
 
+import gc
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -136,15 +137,23 @@ def call(_: object, address: types.Type, arguments: types.BaseTuple) -> tuple[ob
     return types.void(types.int64, arguments), generate
 
 
-class _Notice(event.Listener):
-    """Says, once, why the first step waits."""
+class _Compiling(event.Listener):
+    """Says, once, why the first step waits, and spares that wait the garbage collector.
 
-    given = False
+    numba makes enough objects to set off full collections, each a sweep of all of torch.
+    """
+
+    announced = collecting = False
+    depth = 0
 
     def on_start(self, started: event.Event) -> None:
         ours = str(started.data["dispatcher"].py_func.__module__).startswith(f"{__package__}.")
-        if ours and not self.given:
-            self.given = True
+        if ours and not self.depth:
+            self.collecting = gc.isenabled()
+            gc.disable()
+        self.depth += ours or self.depth > 0
+        if ours and not self.announced:
+            self.announced = True
             print(
                 "torch_ekf: compiling CPU kernels, which takes some seconds. They are cached on "
                 'disk for later runs; backend="torch" needs none.',
@@ -153,7 +162,9 @@ class _Notice(event.Listener):
             )
 
     def on_end(self, ended: event.Event) -> None:
-        """Nothing to add."""
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(self.depth - 1, 0)
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiling())

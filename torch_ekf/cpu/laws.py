@@ -1,10 +1,11 @@
 """The built-in schedules as rows of the table that the kernels read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ..filter.moments import DECAY
+from ..filter.moments import DECAY, POWER, RECENT
 from ..filter.noise import Law, Noise, Source
 from ..schedules import (
     AnnealedQ,
@@ -19,32 +20,30 @@ from ..schedules import (
     RobustR,
 )
 from ..schedules.defaults import DriftQ, LabelDriftQ, LabelR, RecentErrorR
-from .kernels import laws as kinds
+from .kernels import q_laws, r_laws
+from .kernels import work as at
+from .kernels.work import Work
 
-Row = tuple[float, ...]  # the fields of a `work.Law`
+Routine = Callable[[Work, int], None]
+_BASES = (ConstantR, AnnealedR, InnovationR, RecentErrorR)
 _REMEMBERING = (MaxLikelihoodQ, DriftQ, LabelDriftQ)
+_QS = (float, ConstantQ, AnnealedQ, DecayingQ, ErrorScaledQ, *_REMEMBERING)
 
 
-def _row(
-    kind: int, *numbers: float, memory: Tensor | None = None, trend: Tensor | None = None
-) -> Row:
-    addresses = (0 if part is None else part.data_ptr() for part in (memory, trend))
-    shape = memory.shape if memory is not None and memory.ndim == 2 else (0, 0)
-    return (kind, *addresses, *shape, *numbers, *[0.0] * (4 - len(numbers)))
+class Entry(NamedTuple):
+    """What becomes a `work.Law`."""
 
+    routine: Routine
+    numbers: tuple[float, ...]  # a, b, c and d
+    memory: Tensor | None = None
+    trend: Tensor | None = None
+    turn: int = at.LEVELS
+    span: tuple[int, ...] | None = None
 
-STAND_IN = [_row(kinds.CONSTANT, 1.0)]
-
-
-def _by_the_clock(law: float | Law) -> Row:
-    """Empty for a law that reads more than the step's index."""
-    if isinstance(law, float):
-        return _row(kinds.CONSTANT, law)
-    if type(law) is ConstantR or type(law) is ConstantQ:
-        return _row(kinds.CONSTANT, law.value)
-    if type(law) is AnnealedR or type(law) is AnnealedQ:
-        return _row(kinds.ANNEALED, law.start, law.end, law.steps, law.mode == "linear")
-    return _row(kinds.DECAYING, law.start) if type(law) is DecayingQ else ()
+    def fields(self, address: int) -> tuple[float, ...]:
+        places = (0 if part is None else part.data_ptr() for part in (self.memory, self.trend))
+        extent = self.span or ((0, 0) if self.memory is None else self.memory.shape)
+        return address, self.turn, *places, *extent, *(*self.numbers, 0.0, 0.0, 0.0)[:4]
 
 
 def _unwrapped(r: Law) -> list[Law] | None:
@@ -55,16 +54,12 @@ def _unwrapped(r: Law) -> list[Law] | None:
     for wrapper in (LyapunovR, RobustR):
         if type(chain[-1]) is wrapper:
             chain.append(chain[-1]._family()[1])
-    return (
-        chain
-        if type(chain[-1]) in (InnovationR, RecentErrorR) or _by_the_clock(chain[-1])
-        else None
-    )
+    return chain if type(chain[-1]) in _BASES else None
 
 
 def _has_kernel(sources: Sequence[Source]) -> bool:
     remembering = [id(q) for q, _ in sources if type(q) in _REMEMBERING]
-    known = all(type(q) in (ErrorScaledQ, *_REMEMBERING) or _by_the_clock(q) for q, _ in sources)
+    known = all(type(q) in _QS for q, _ in sources)
     return known and len(set(remembering)) == len(remembering)  # a memory moves on only once
 
 
@@ -73,42 +68,59 @@ def uncompiled(noise: Noise) -> list[str]:
     return ["R"] * (_unwrapped(noise.r) is None) + ["Q"] * (not _has_kernel(noise.sources))
 
 
-def _of_r(r: Law, error: Tensor) -> Row:
-    if isinstance(r, LyapunovR):
-        return _row(kinds.LYAPUNOV, r.printed)
-    if isinstance(r, RobustR):
-        return _row(kinds.ROBUST, r.c or 0.0, memory=None if r.c else r._recall(error))
-    if isinstance(r, RecentErrorR):
-        return _row(kinds.RECENT_ERROR, r.floor)
-    if isinstance(r, LabelR):
-        return _row(kinds.LABEL, r.CLEAN, r.LEAST, r.REACH, r.EARLY, memory=r._recall(error))
-    if isinstance(r, InnovationR):
-        memory = None if r.decay == DECAY else r._recall(error)
-        return _row(kinds.INNOVATION, r.decay, r.floor, memory=memory)
-    return _by_the_clock(r)
+def _curve(law: AnnealedR | AnnealedQ) -> tuple[float, ...]:
+    return law.start, law.end, law.steps, law.mode == "linear"
 
 
-def _of_q(q: float | Law, p0: Tensor, outputs: int, one_layer: bool) -> Row:
-    if isinstance(q, ErrorScaledQ):
-        return _row(kinds.ERROR_SCALED, q.scale, q.anneal)
-    if isinstance(q, (DriftQ, LabelDriftQ)):
-        trend, memory = q._recall(p0, outputs, one_layer)
-        kind = kinds.DRIFT if isinstance(q, DriftQ) else kinds.LABEL_DRIFT
-        return _row(kind, q.MEMORY, q.RATE, q.LEAST, q.MOST, memory=memory, trend=trend)
-    if isinstance(q, MaxLikelihoodQ):
-        return _row(kinds.MAX_LIKELIHOOD, q.q0, q.floor, q.cap, q.window, memory=q._recall(p0))
-    return _by_the_clock(q)
+def _of_r(r: Law, error: Tensor) -> Entry:
+    match r:
+        case LyapunovR():
+            return Entry(r_laws.lyapunov, (r.printed,), turn=at.GUARDS)
+        case RobustR():
+            memory = None if r.c else r._recall(error)
+            return Entry(r_laws.robust, (r.c or 0.0,), memory, turn=at.CLIPS)
+        case LabelR():
+            return Entry(r_laws.labels, (r.CLEAN, r.LEAST, r.REACH, r.EARLY), r._recall(error))
+        case RecentErrorR():
+            return Entry(r_laws.shared_error, (RECENT, r.floor))
+        case InnovationR() if r.decay == DECAY:
+            return Entry(r_laws.shared_error, (POWER, r.floor))
+        case InnovationR():
+            return Entry(r_laws.own_error, (r.decay, r.floor), r._recall(error))
+        case AnnealedR():
+            return Entry(r_laws.annealed, _curve(r))
+    assert isinstance(r, ConstantR)
+    return Entry(r_laws.constant, (r.value,))
 
 
-def of_r(r: Law, error: Tensor) -> list[Row] | None:
-    """Outermost first, with memories as wide as `error`. None if Python must give this R."""
-    chain = _unwrapped(r)
-    return None if chain is None else [_of_r(law, error) for law in chain]
+def _of_q(q: float | Law, p0: Tensor, outputs: int, one_layer: bool) -> Entry:
+    match q:
+        case DriftQ() | LabelDriftQ():
+            trend, memory = q._recall(p0, outputs, one_layer)
+            routine = q_laws.drift if isinstance(q, DriftQ) else q_laws.label_drift
+            return Entry(routine, (q.MEMORY, q.RATE, q.LEAST, q.MOST), memory, trend)
+        case MaxLikelihoodQ():
+            return Entry(q_laws.most_likely, (q.q0, q.floor, q.cap, q.window), q._recall(p0))
+        case ErrorScaledQ():
+            return Entry(q_laws.error_scaled, (q.scale, q.anneal))
+        case DecayingQ():
+            return Entry(q_laws.decaying, (q.start,))
+        case AnnealedQ():
+            return Entry(q_laws.annealed, _curve(q))
+        case ConstantQ():
+            q = q.value
+    assert isinstance(q, float)
+    return Entry(q_laws.constant, (q,))
 
 
-def of_q(sources: Sequence[Source], p0: Tensor, outputs: int, one_layer: bool) -> list[Row] | None:
-    """One for each span of the weights. None if Python must give Q."""
-    if not _has_kernel(sources):
-        return None
-    rows = [(_of_q(q, p0, outputs, one_layer), span.indices(len(p0))) for q, span in sources]
-    return [(*row[:3], start, stop, *row[5:]) for row, (start, stop, _) in rows]
+def of_r(r: Law, error: Tensor) -> list[Entry]:
+    """With memories as wide as `error`. Empty if Python must give this R."""
+    return [_of_r(law, error) for law in _unwrapped(r) or ()]
+
+
+def of_q(sources: Sequence[Source], p0: Tensor, outputs: int, one_layer: bool) -> list[Entry]:
+    """One for each span of the weights. Empty if Python must give Q."""
+    return [
+        _of_q(q, p0, outputs, one_layer)._replace(turn=at.DRIFTS, span=span.indices(len(p0))[:2])
+        for q, span in (sources if _has_kernel(sources) else ())
+    ]

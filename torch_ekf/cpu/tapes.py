@@ -71,7 +71,7 @@ class Tapes:
 
     def agrees(self, taped: TapedModel, *batch: Tensor | None) -> bool:
         self._credit += 1
-        if not torch.is_autocast_enabled("cpu"):
+        if taped.is_trusted or not torch.is_autocast_enabled("cpu"):
             return taped.agrees(*batch)
         with torch.autocast("cpu", enabled=False):
             return taped.agrees(*batch)
@@ -87,11 +87,11 @@ class Tapes:
     ) -> TapedModel | None:
         """`predict` runs the model in evaluation mode, so it has tapes of its own."""
         key = form, learning, model.training, *map(id, layout.parameters)
-        known = self._known.get(key)
+        known, self._credit = self._known.get(key), self._credit + 1
         if isinstance(known, TapedModel):
             true = known.is_current() and (not batch or self.agrees(known, *batch))
         else:
-            true, self._credit = known is not None and known.model.is_current(), self._credit + 1
+            true = known is not None and known.model.is_current()
         if known is None or not true:
             known = self._trace(model, key, trace, known)
             if isinstance(known, TapedModel) and batch and not self.agrees(known, *batch):

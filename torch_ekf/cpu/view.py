@@ -30,7 +30,7 @@ class WaitingStep(Step):
         return tensor(array, self._work.P.dtype)
 
     def _table(self, which: int) -> Reals:
-        return self._work.tables[which, : self._job["samples"]]
+        return self._work.tables[which, : self._job.samples]
 
     @cached_property
     def error(self) -> Tensor:  # type: ignore[override]
@@ -46,7 +46,7 @@ class WaitingStep(Step):
 
     @cached_property
     def _rows(self) -> Screened:  # type: ignore[override]
-        scale, used = self._copy(self._table(at.SCALE)), self._job["used"]
+        scale, used = self._copy(self._table(at.SCALE)), self._job.used
         H = scale.new_zeros(scale.numel(), self._work.H.shape[1])
         H.numpy()[self._work.places[:used]] = self._work.H[:used]
         return Screened(
@@ -54,7 +54,7 @@ class WaitingStep(Step):
         )
 
     def _by_row(self, which: int) -> Tensor:
-        table, used = np.zeros(self._table(at.ERROR).shape, self._work.P.dtype), self._job["used"]
+        table, used = np.zeros(self._table(at.ERROR).shape, self._work.P.dtype), self._job.used
         table.flat[self._work.places[:used]] = self._work.by_row[which, :used]
         return torch.from_numpy(table)
 
@@ -64,11 +64,11 @@ class WaitingStep(Step):
 
     @property
     def progress(self) -> float | None:
-        return float(self._job["progress"]) if self._state.planned else None
+        return float(self._job.progress) if self._state.planned else None
 
     @property
     def samples(self) -> float:
-        return int(self._job["good"]) / self._work.tables.shape[2]
+        return int(self._job.good) / self._work.tables.shape[2]
 
     @cached_property
     def _samples(self) -> Tensor:
@@ -88,7 +88,11 @@ class WaitingStep(Step):
 
     @property
     def relative_error(self) -> Tensor:
-        return super().relative_error if self._clipped else self._copy(self._job["relative_error"])
+        return (
+            super().relative_error
+            if self._clipped
+            else self._copy(np.array(self._job.relative_error))
+        )
 
     @property
     def hph(self) -> Tensor:
@@ -103,7 +107,7 @@ class WaitingStep(Step):
         return self._by_weight(at.VARIANCE, "variance")
 
     def _by_weight(self, which: int, name: str) -> Tensor:
-        if self._job["stage"] != at.NEEDS_Q:
+        if self._job.stage != at.NEEDS_Q:
             raise too_early(name)
         return self._copy(self._work.by_weight[which])
 
@@ -120,16 +124,28 @@ class WaitingStep(Step):
         super()._clip(bound)
         self._clipped = True
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._job.samples, self._work.tables.shape[2]
+
+    def _extremes(self, values: Tensor) -> tuple[float, float]:
+        array = values.numpy()
+        return (array.item(),) * 2 if array.size == 1 else (array.min(), array.max())
+
+    def remember(self) -> None:
+        """Once the step is done, write the memories of any built-in schedules that Python ran."""
+        for memory, value in self._remembered if self._job.stage == at.DONE else ():
+            memory.copy_(value)
+
     def give_r(self, noise: Noise) -> None:
         r, draft = noise.r._evaluate(self), self._work.drafts[0]
         self._note_level(r)
         self._table(at.NOISE)[:] = r if isinstance(r, float) else r.numpy()
-        draft[LEVEL] = (
-            self._level if isinstance(self._level, float) else self._level_by_output.numpy()
-        )
+        level = self._level.numpy() if isinstance(self._level, Tensor) else self._level
+        draft[LEVEL] = level.mean(0) if isinstance(level, np.ndarray) and level.ndim == 2 else level
         if self._clipped:
             draft[:LEVEL] = torch.stack(self._moments).numpy()
-            self._job["relative_error"] = float(self.relative_error)
+            self._job.relative_error = float(self.relative_error)
 
     def give_q(self, noise: Noise) -> None:
         q = process_noise(self, noise.sources)

@@ -1,15 +1,16 @@
 """A filter's tensors as arrays on the same memory, with the scratch that its steps need."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from operator import is_
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..filter.covariance.blocks import Blocks
-from ..filter.covariance.dense import Dense
+from ..filter.covariance.dense import HELD, Dense
 from ..filter.covariance.tall import FEW_ROWS
 from ..filter.noise import Noise
 from ..filter.outcome import Effect, Outcome
@@ -22,8 +23,7 @@ from ..jacobian.layout import Layout
 from . import blas, laws, references
 from .blas import Integers, Reals
 from .jit import address_of
-from .kernels import laws as kinds
-from .kernels import rows, step
+from .kernels import options, q_laws, r_laws, rows, step
 from .kernels import work as at
 from .kernels.work import Work
 
@@ -77,13 +77,17 @@ class Workspace:
         if settings.cost != "scalar":
             state.memory = memory
         self.one_layer = not settings.recurrent and is_one_layer(layout.shapes, outputs)
-        of_r = laws.of_r(noise.r, table) if self.compiles else laws.STAND_IN
+        of_r = laws.of_r(noise.r, table) if self.compiles else []
         of_q = laws.of_q(noise.sources, layout.p0, outputs, self.one_layer) if self.compiles else []
-        self._laws = [*(of_r or laws.STAND_IN), *(of_q or ())]
+        self._laws = [*of_r, *of_q]
         self.work = self._allocate(state, layout, memory, bool(settings.weight_decay))
         self.parts, self.job = references.plain(self.work), at.fields(self.work.job)
-        self._set(settings, len(of_r or laws.STAND_IN), of_r is None, of_q is None)
+        self._set(settings, len(of_r), not of_r, not of_q)
+        P = state.covariance
+        self._marks: Sequence[int] = P.marks if isinstance(P, Dense) else [0]
+        self._room = len(P.pending) if isinstance(P, Dense) else 0
         self.schedules = noise.laws()
+        self.work_a_row = state.covariance.reference.numel() + 50 * layout.size + 1000
         compiled = [*(noise.r._family() if of_r else ()), *(q for q, _ in noise.sources if of_q)]
         self._views = [vars(law).values() for law in compiled if not isinstance(law, float)]
         self._basis = self._facts(state, noise)
@@ -93,11 +97,12 @@ class Workspace:
 
     def serves(self, state: State, noise: Noise, samples: int, outputs: int) -> bool:
         """Loading a checkpoint replaces the state's memory, so that covers the settings too."""
-        return (
-            samples <= self.samples < 16 * samples + 64
-            and outputs == self.outputs
-            and all(map(is_, self._facts(state, noise), self._basis))
-        )
+        fits = samples <= self.samples < 16 * samples + 64 and outputs == self.outputs
+        return fits and all(map(is_, self._facts(state, noise), self._basis))
+
+    def will_flush(self, rows: int) -> bool:
+        """Whether a step of so many rows may have to apply the downdates that P holds back."""
+        return self._marks[HELD] + rows > self._room > 0
 
     def _allocate(self, state: State, layout: Layout, memory: Tensor, prior: bool) -> Work:
         P, n, dtype = state.covariance, layout.size, memory.numpy().dtype
@@ -115,7 +120,7 @@ class Workspace:
         J = _aligned((given, n))
         return Work(
             job=at.records(at.Job),
-            laws=at.records(at.Law, self._laws),
+            laws=at.records(at.Law, [law.fields(0) for law in self._laws]),
             blas=blas.routines(dtype.itemsize),
             ledger=state.ledger.numpy(),
             memory=memory.numpy(),
@@ -142,38 +147,52 @@ class Workspace:
             spare=_aligned((spare,), dtype),
         )
 
-    def _set(self, settings: Settings, r_laws: int, python_r: bool, python_q: bool) -> None:
-        job, real, used = self.job, self.work.P.dtype, {law[0] for law in self._laws}
-        job["gate"], job["huge"], job["epsilon"] = (
-            settings.gate,
-            HUGE[real.itemsize],
-            np.finfo(real).eps,
-        )
-        job["forgetting"], job["weight_decay"] = settings.forgetting, settings.weight_decay
-        job["weight_limit"], job["cost"] = (
-            settings.weight_limit or 0.0,
-            _COSTS.get(settings.cost, at.SQUARED),
-        )
-        job["one_layer"], job["opening"] = self.one_layer, settings.open_prior
-        job["dense"] = settings.decoupling == "global"
-        job["r_laws"], job["python_r"], job["python_q"] = r_laws, python_r, python_q
-        job["wants_hph"] = python_r or python_q or bool({kinds.LYAPUNOV, kinds.LABEL} & used)
-        job["wants_variance"] = python_q or settings.forgetting < 1 or kinds.MAX_LIKELIHOOD in used
-        job["advance"] = _address(step.advance, real, self.work) if self.compiles else 0
+    def _set(self, settings: Settings, r_count: int, python_r: bool, python_q: bool) -> None:
+        job, real, used = self.job, self.work.P.dtype, {law.routine for law in self._laws}
+        job.gate, job.huge = settings.gate, HUGE[real.itemsize]
+        job.epsilon = float(np.finfo(real).eps)
+        job.forgetting, job.weight_decay = settings.forgetting, settings.weight_decay
+        job.weight_limit = settings.weight_limit or 0.0
+        job.cost = _COSTS.get(settings.cost, at.SQUARED)
+        job.one_layer, job.opening = self.one_layer, settings.open_prior
+        job.dense = settings.decoupling == "global"
+        job.r_laws, job.python_r, job.python_q = r_count, python_r, python_q
+        job.wants_hph = python_r or python_q or bool({r_laws.lyapunov, r_laws.labels} & used)
+        forgetting = settings.forgetting < 1
+        needs = {
+            step.advance: True,
+            options.through_blocks: not job.dense,
+            options.add_prior: settings.weight_decay > 0,
+            options.find_variances: python_q or forgetting or q_laws.most_likely in used,
+            options.forget: forgetting,
+            options.bound: settings.weight_limit is not None,
+        }
+        for routine in filter(needs.get, needs if self.compiles else ()):
+            setattr(job, routine.__name__, self._address(routine))
+        cast(np.ndarray, self.work.laws)["routine"] = [
+            self._address(law.routine) for law in self._laws
+        ]
+
+    def _address(self, routine: laws.Routine) -> int:
+        """Every `Work` for one dtype of P has the same type, which takes a while to find."""
+        key = routine, self.work.P.dtype
+        if key not in _ADDRESSES:
+            _ADDRESSES[key] = address_of(routine, references.type_of(self.work), 0)
+        return _ADDRESSES[key]
 
     def link_cost(self) -> None:
         """A run of steps applies the cost itself."""
-        if self.job["cost"] != at.SQUARED and not self.job["apply_cost"]:
-            self.job["apply_cost"] = _address(rows.apply_cost, self.work.P.dtype, self.work)
+        if self.job.cost != at.SQUARED and not self.job.apply_cost:
+            self.job.apply_cost = self._address(rows.apply_cost)
 
     def outcome(self) -> Outcome:
         """That of the last step, in copies: the next step will write over this memory."""
-        work, job, used, m = self.work, self.job, self.job["used"], self.job["rows"]
-        squares, weight = (torch.tensor(job[name], device="cpu") for name in ("squares", "weight"))
-        if not job["taken"]:
+        work, job, used, m = self.work, self.job, self.job.used, self.job.rows
+        squares, weight = tensor(np.array([job.squares, job.weight]))
+        if not job.taken:
             return Outcome(squares, weight, None)
         noise, white = tensor(work.by_row[at.R, :m]), tensor(work.by_row[at.WHITE, :m])
-        n, chunked = work.H.shape[1], bool(job["chunked"])
+        n, chunked = work.H.shape[1], bool(job.chunked)
         square, wide = map(
             tensor,
             (work.spare.reshape(n, n), work.H[:m]) if chunked else (work.L[:m, :m], work.V[:m]),
@@ -192,13 +211,6 @@ class Workspace:
         return Outcome(
             squares, weight, Effect(every.any(), every, noise[:used], delta, q, white, gain_squares)
         )
-
-
-def _address(routine: Callable[[Work], None], dtype: np.dtype, work: Work) -> int:
-    """Every `Work` for one dtype of P has the same type, which takes a while to find."""
-    if (routine, dtype) not in _ADDRESSES:
-        _ADDRESSES[routine, dtype] = address_of(routine, references.type_of(work))
-    return _ADDRESSES[routine, dtype]
 
 
 def tensor(array: Reals, dtype: np.dtype | None = None) -> Tensor:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._tensors import like
+
 DECAY = 0.998  # per sample: a memory of about 500 samples
 
 
@@ -27,7 +29,7 @@ def per_output(memory: Tensor | None, rows: int, error: Tensor) -> Tensor:
     """A (rows, outputs) memory to go with `error`: itself if it fits. A new width pools it."""
     if memory is None:
         return error.new_zeros(rows, error.shape[1])
-    memory = memory.to(error)
+    memory = like(memory, error)
     if memory.shape[1] != error.shape[1]:
         return memory.mean(1, keepdim=True).repeat(1, error.shape[1])
     return memory
@@ -44,10 +46,18 @@ def completed(saved: Tensor) -> Tensor:
     return saved
 
 
-def track(memory: Tensor, error: Tensor, target: Tensor, weight: Tensor, decay: float) -> Moments:
-    """The moments after a (samples, outputs) batch."""
+def track(
+    memory: Tensor,
+    error: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    decay: float,
+    unweighted: bool = False,
+) -> Moments:
+    """The moments after a (samples, outputs) batch. If `unweighted`, each weight is 0 or 1."""
     power, mass, seen, mean, variance, recent = memory[:ROWS]
-    total, fresh = weight.sum(0), 1 - decay ** weight.count_nonzero(0).to(weight.dtype)
+    total = weight.sum(0)
+    fresh = 1 - decay ** (total if unweighted else weight.sign().sum(0))
     mass, seen = (mass + fresh).addcmul_(mass, fresh, value=-1), seen + total
     shares, share, rate = (
         _ratio(*pair) for pair in ((weight, total), (total, seen), (fresh, mass))

@@ -59,14 +59,15 @@ def process_noise(
     step: Step, sources: Sequence[Source], scale: Tensor | None = None
 ) -> Tensor | None:
     """The diagonal of Q, as one number or (weights,). None if it is known to be 0."""
-    # Groups may share a schedule, which must run only once.
-    laws = {id(q): q for q, _ in sources}
-    values = {key: q if isinstance(q, float) else q._evaluate(step) for key, q in laws.items()}
-    if all(isinstance(value, float) and value == 0 for value in values.values()):
-        return None
     reference, size = step._state.covariance.reference, step._state.covariance.size
+    values: dict[int, float | Tensor] = {}  # groups may share a schedule, which must run only once
+    for q, _ in sources:
+        if id(q) not in values:
+            values[id(q)] = value = q if isinstance(q, float) else q._evaluate(step)
+    if isinstance(value, float) and all(isinstance(v, float) and v == 0 for v in values.values()):
+        return None
     if len(sources) == 1:
-        Q = like(values[id(sources[0].q)], reference)
+        Q = like(value, reference)
     else:
         Q = torch.cat([like(values[id(q)], reference).expand(size)[span] for q, span in sources])
     return Q if scale is None else Q * scale

@@ -36,16 +36,15 @@ def tally(verdict: Verdict, sound: Tensor | None, gating: bool) -> tuple[Tensor,
     `sound` says whether S had a factor. It is None for a filter that stands still.
     """
     good, used, bad = verdict
-    true = good.new_ones(())
     if sound is None:
-        counted = taken = dropped = ~true
+        counted = taken = dropped = good.new_zeros(())
     else:
         active = used.any()
         taken = active & sound
         dropped = active ^ taken
         counted = good.any() & ~dropped if gating else taken
     lost = torch.where(used, dropped, bad).sum()
-    increments = [counted, true, lost.sign(), lost, dropped]
+    increments = [counted, good.new_ones(()), lost.sign(), lost, dropped]
     if gating:
         gated = (good ^ used).sum()
         increments += [(gated > 0) & ~(used.any() ^ dropped), gated]

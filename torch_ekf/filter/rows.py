@@ -135,8 +135,16 @@ def screen(rows: Rows, gate: float) -> tuple[Screened, Verdict]:
     error, target = error.where(good, weight), target.where(good, weight)
     used = good & (error.square() >= gate) if gate else good
     scale = scale * used if gate else scale
-    innovation = error if rows.weight is None and not gate else scale * error
-    H = H.scaled(scale.flatten()) if isinstance(H, Implicit) else scale_rows(H, scale.flatten())
+    plain = rows.weight is None and not gate  # every scale is 0 or 1
+    innovation = error if plain else scale * error
+    if isinstance(H, Implicit):
+        H = H.scaled(scale.flatten())
+    else:
+        H = (
+            H.where(good.reshape(-1, 1), scale.reshape(-1, 1))
+            if plain
+            else scale_rows(H, scale.flatten())
+        )
     return Screened(error, target, weight, scale, innovation, H), Verdict(good, used, bad)
 
 

@@ -92,21 +92,19 @@ class Filter:
             self._counts[OVERFLOWED] = int(self.state.ledger[OVERFLOWED])
         return due
 
-    def _read_ledger(self) -> list[int]:
-        """Without waiting. On a GPU, that gives what it held a few steps ago."""
-        ledger = self.state.ledger
-        if ledger.is_cpu:
-            return ledger.tolist()
+    def _read_lagging(self, ledger: Tensor) -> list[int]:
+        """What a GPU's ledger held a few steps ago, which takes no waiting."""
         if self._mailbox is None:
             self._mailbox = torch.tensor(self._counts, device="cpu", pin_memory=ledger.is_cuda)
         return self._mailbox.copy_(ledger, non_blocking=True).tolist()
 
     def upkeep(self, weights: Weights) -> None:
         """Warn of what the steps since the last call have met, and look after P."""
-        if not has_values(self.state.ledger):
+        ledger = self.state.ledger
+        if not has_values(ledger):
             self._counts[INDEX] += 1
             return
-        before, now = self._counts, self._read_ledger()
+        before, now = self._counts, ledger.tolist() if ledger.is_cpu else self._read_lagging(ledger)
         self._counts = now
         if now[OVERFLOWED] > before[OVERFLOWED]:
             self.repair_due = True

@@ -24,12 +24,14 @@ class Step:
 
     _correction: Correction | None = None
     _HP: Tensor | None = None
+    _unweighted = False
     _level: float | Tensor | None = None  # R before a wrapper raised it for this step's outliers
 
     def __init__(self, state: State, rows: Screened, verdict: Verdict, one_layer: bool) -> None:
         self._one_layer = one_layer  # whether the model is linear in its weights, by its shapes
         self._state, self._rows, self._verdict = state, rows, verdict
         self.error, self.weight, self._target = rows.error, rows.weight, rows.target
+        self._unweighted = rows.scale is rows.weight
         self._remembered: list[tuple[Tensor, Tensor]] = []
 
     @property
@@ -108,7 +110,8 @@ class Step:
     def _moments(self) -> moments.Moments:
         memory = self._state.memory
         assert memory is not None
-        return moments.track(memory, self.error, self._target, self.weight, moments.DECAY)
+        rows = self.error, self._target, self.weight
+        return moments.track(memory, *rows, moments.DECAY, self._unweighted)
 
     @cached_property
     def _level_by_output(self) -> Tensor:
@@ -116,6 +119,15 @@ class Step:
         assert self._level is not None
         level = like(self._level, self.error)
         return (level.mean(0) if level.ndim == 2 else level).expand(self.error.shape[1])
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(self.error.shape)
+
+    def _extremes(self, values: Tensor) -> tuple[float, float]:
+        """The least and the largest, or ones where finding them would wait for the device."""
+        least, most = map(float, values.aminmax()) if readable(values) else (1.0, 1.0)
+        return least, most
 
     def _is_idle(self) -> bool:
         """Whether it is known, without waiting, that the schedule's answer will go unused."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import like, readable
+from .._tensors import like
 from ..filter.view import Step
 from . import serialize
 
@@ -38,18 +38,21 @@ class Schedule:
         if step._is_idle():
             return 1.0
         value = self(step)
-        if isinstance(value, Real):
-            self._check_values(float(value), float(value))
-            return float(value)
-        if not hasattr(value, "__array__"):
-            raise TypeError(
-                f"{type(self).__name__} must return a number or a tensor, got {value!r}."
-            )
-        checked = like(torch.as_tensor(value).detach(), step._state.covariance.reference)
-        self._check_shape(tuple(checked.shape), step)
-        if readable(checked):
-            self._check_values(*map(float, checked.aminmax()))
-        return checked
+        if not isinstance(value, Tensor):
+            if isinstance(value, (float, Real)):
+                self._check_values(float(value), float(value))
+                return float(value)
+            if not hasattr(value, "__array__"):
+                raise TypeError(
+                    f"{type(self).__name__} must return a number or a tensor, got {value!r}."
+                )
+            value = torch.as_tensor(value)
+        value = like(
+            value.detach() if value.requires_grad else value, step._state.covariance.reference
+        )
+        self._check_shape(tuple(value.shape), step)
+        self._check_values(*step._extremes(value))
+        return value
 
     def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
         raise NotImplementedError
@@ -88,7 +91,9 @@ class RSchedule(Schedule):
     """
 
     def _check_shape(self, shape: tuple[int, ...], step: Step) -> None:
-        wanted = tuple(step.error.shape)
+        wanted = step._shape
+        if shape == wanted[1:]:
+            return
         if len(shape) > 2 or any(
             a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)
         ):

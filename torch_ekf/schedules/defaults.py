@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._tensors import like
 from ..filter import moments
 from ..filter.rows import along
 from ..filter.view import Step
@@ -79,22 +80,25 @@ class _TrendQ(QSchedule):
             memory = torch.stack([weights.new_full((), value) for value in start])
         elif len(memory) != len(start):  # a new width pools what is kept by output
             memory = torch.cat([memory[:BY_OUTPUT], memory[BY_OUTPUT:].mean().expand(outputs)])
-        self._trend, self._memory = trend.to(weights), memory.to(weights)
+        self._trend, self._memory = like(trend, weights), like(memory, weights)
         return self._trend, self._memory
 
     def _start(self, outputs: int, one_layer: bool) -> list[float]:
         raise NotImplementedError
 
-    def _evidence(self, step: Step, trend: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The errors along the trend, in deviations a sample, and the squared rows of H."""
-        step._remember(
-            trend, step.delta.addcmul((step._samples.sqrt() / -self.MEMORY).exp_(), trend)
-        )
+    def _evidence(
+        self, step: Step, trend: Tensor, root: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The errors along the trend, in deviations a sample, and the squared rows of H.
+
+        `root` is that of the number of samples.
+        """
+        step._remember(trend, step.delta.addcmul((root / -self.MEMORY).exp_(), trend))
         scale = step._rows.scale
         foreseen, squares = (x.view_as(scale) for x in along(step._rows.jacobian, trend))
-        foreseen = foreseen * scale
+        foreseen = foreseen if step._unweighted else foreseen * scale
         pull = (foreseen / variance).flatten()
-        chance = (step._samples * (pull @ foreseen.flatten())).sqrt_()
+        chance = root * (pull @ foreseen.flatten()).sqrt_()
         return (pull @ step.error.flatten() / (chance + TINY)).clamp_(-10, 10), squares
 
 
@@ -127,7 +131,7 @@ class DriftQ(_TrendQ):
         )
         assert step._state.memory is not None
         z, squares = self._evidence(
-            step, trend, step._state.memory[moments.RECENT].add(level, alpha=1e-9)
+            step, trend, root, step._state.memory[moments.RECENT].add(level, alpha=1e-9)
         )
         boost = ((self.KNEE - log) / 2).exp_().clamp_min_(1)  # a small Q costs little to try
         log = log.addcmul(boost, root * (z - self.DOUBT), value=self.RATE).clamp_(
@@ -164,8 +168,9 @@ class LabelDriftQ(_TrendQ):
 
     def __call__(self, step: Step) -> Tensor:
         trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
-        z = self._evidence(step, trend, step._level_by_output)[0]
-        log = memory.addcmul(step._samples.sqrt(), z - self.DOUBT, value=self.RATE)
+        root = step._samples.sqrt()
+        z = self._evidence(step, trend, root, step._level_by_output)[0]
+        log = memory.addcmul(root, z - self.DOUBT, value=self.RATE)
         step._remember(memory, log.clamp_(self.LEAST, self.MOST))
         return log[0].exp() * _samples_left(step)
 

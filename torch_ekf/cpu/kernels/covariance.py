@@ -2,7 +2,7 @@
 
 import math
 
-from numba import uint64
+from numba import int64
 
 from ...filter.covariance.dense import HELD, LOWER_ONLY
 from ...filter.covariance.gain import LARGEST_STEP
@@ -24,12 +24,11 @@ from ..blas import (
     dot,
     fortran,
 )
-from ..jit import helper
+from ..jit import call, helper
 from . import work as at
 from .work import CHUNK, Work
 
 _BLOCK = 8  # fewer rows go one at a time, since BLAS would first copy P
-_TINY = 128  # multiply-adds that take less time than a call of BLAS
 _STIFF = 1e6  # H P Hᵀ over R, beyond which a tall batch needs the tensor engine's QR
 
 
@@ -54,56 +53,6 @@ def _dense_product(blas: Integers, P: Reals, U: Reals, H: Reals, out: Reals) -> 
 
 
 @helper
-def _through_blocks(work: Work, rows: Reals, downdate: bool) -> None:
-    """Block by block, V = rows P; or P -= rowsᵀ rows."""
-    m, P, order, spare, gemm = len(rows), work.P, work.order, work.spare, work.blas[GEMM]
-    column = entry = 0
-    for size in work.sizes:
-        own, block, product = order[column : column + size], P[entry:], spare[m * size :]
-        column, entry = column + size, entry + size * size
-        if m * size * size < _TINY:
-            for i in range(m):
-                for j in range(size):
-                    total = 0.0
-                    for k in range(size):
-                        if downdate:
-                            block[j * size + k] -= rows[i, own[j]] * rows[i, own[k]]
-                        total += block[j * size + k] * rows[i, own[k]]
-                    if not downdate:
-                        work.V[i, own[j]] = total
-            continue
-        for i in range(m):
-            for j in range(size):
-                spare[uint64(i * size + j)] = rows[i, uint64(own[j])]
-        if downdate:
-            fortran(
-                gemm,
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    size,
-                    size,
-                    m,
-                    -1.0,
-                    spare,
-                    size,
-                    spare,
-                    size,
-                    1.0,
-                    block,
-                    size,
-                ),
-            )
-            continue
-        fortran(
-            gemm, (PLAIN, PLAIN, size, m, size, 1.0, block, size, spare, size, 0.0, product, size)
-        )
-        for i in range(m):
-            for j in range(size):
-                work.V[i, uint64(own[j])] = product[uint64(i * size + j)]
-
-
-@helper
 def multiply(work: Work) -> None:
     """Fill HPH. Unless the rows will go in chunks, that leaves H P in V."""
     job, H, V = work.job[0], work.H, work.V
@@ -112,7 +61,7 @@ def multiply(work: Work) -> None:
         if job.dense:
             _dense_product(work.blas, work.P, work.pending[: work.marks[HELD]], rows, V)
         else:
-            _through_blocks(work, rows, at.NO)
+            call(job.through_blocks, (work, int64(0)))
         for i in range(len(rows)):
             work.by_row[at.HPH, start + i] = dot(rows[i], V[i])
 
@@ -181,40 +130,17 @@ def condition(work: Work) -> bool:
 
 
 @helper
-def find_variances(work: Work) -> None:
-    """Fill VARIANCE with the diagonal of P after the measurement."""
-    job, variance = work.job[0], work.by_weight[at.VARIANCE]
-    P = work.spare if job.chunked else work.P
-    column = entry = 0
-    for size in work.sizes:
-        for j in range(size):
-            variance[work.order[column + j]] = P[entry + j * (size + 1)]
-        column, entry = column + size, entry + size * size
-    held = work.marks[HELD]
-    for i in range(0 if job.chunked else held + job.rows):
-        row = work.pending[i] if i < held else work.V[i - held]
-        for j in range(len(variance)):
-            variance[j] -= row[j] * row[j]
-
-
-@helper
 def commit(work: Work) -> None:
-    """P = D (P - VᵀV) D + Q, with FADE as D under forgetting."""
-    job, P, pending, marks, fading = (
-        work.job[0],
-        work.P,
-        work.pending,
-        work.marks,
-        work.job[0].forgetting < 1,
-    )
+    """P = D (P - VᵀV) D + Q, where D is from forgetting."""
+    job, P, pending, marks = work.job[0], work.P, work.pending, work.marks
     V, held = work.V[: job.rows], work.marks[HELD]
     if not job.dense:
-        _through_blocks(work, V, at.YES)
+        call(job.through_blocks, (work, int64(1)))
     elif job.chunked:
         _copy(P, work.spare)
         held = 0
     else:
-        queued = len(V) < min(_BLOCK, len(pending)) and not fading
+        queued = len(V) < min(_BLOCK, len(pending)) and not job.forget
         if held and not (queued and held + len(V) <= len(pending)):
             _downdate(work.blas, P, pending[:held])
             held = 0
@@ -225,13 +151,10 @@ def commit(work: Work) -> None:
         else:
             _downdate(work.blas, P, V)
     marks[HELD], marks[LOWER_ONLY] = held, job.dense
-    fade, column, entry = work.by_weight[at.FADE], 0, 0
+    if job.forget:
+        call(job.forget, (work, int64(0)))
+    column = entry = 0
     for size in work.sizes:
-        own, block = work.order[column : column + size], P[entry:]
         for i in range(size):
-            for j in range(i + 1 if fading else 0):
-                block[i * size + j] *= fade[own[i]] * fade[own[j]]
-                if not job.dense:  # forgetting would grow any asymmetry without bound
-                    block[j * size + i] = block[i * size + j]
-            block[i * (size + 1)] += work.by_weight[at.Q, own[i]]
+            P[entry + i * (size + 1)] += work.by_weight[at.Q, work.order[column + i]]
         column, entry = column + size, entry + size * size

@@ -6,9 +6,9 @@ from ...filter.moments import RECENT
 from ...filter.state import INDEX, LEVEL
 from ...schedules.defaults import BY_OUTPUT, SEARCH, TINY, DriftQ, LabelDriftQ
 from ..blas import pointer
-from ..jit import helper
+from ..jit import helper, routine
 from . import work as at
-from .laws import DRIFT, ERROR_SCALED, LABEL_DRIFT, MAX_LIKELIHOOD, by_the_clock
+from .r_laws import annealing
 from .work import Law, Work
 
 _SEARCH_SCALE, _KNEE, _CEILING = SEARCH.scale, DriftQ.KNEE, DriftQ.CEILING
@@ -16,8 +16,52 @@ _DOUBT, _LABEL_DOUBT = DriftQ.DOUBT, LabelDriftQ.DOUBT
 
 
 @helper
-def _most_likely(work: Work, law: Law) -> None:
-    """Fill the law's span of Q, and move its history on."""
+def _fill(work: Work, k: int, q: float) -> None:
+    span = work.by_weight[at.Q, work.laws[k].start : work.laws[k].stop]
+    for j in range(len(span)):
+        span[j] = q
+
+
+@helper
+def _samples_left(work: Work) -> tuple[float, float]:
+    """The step's samples, and the share of a planned run that is still to come."""
+    job = work.job[0]
+    return job.good / work.tables.shape[2], 1 - max(job.progress, 0.0)
+
+
+@helper
+def _searching(work: Work) -> float:
+    samples, left = _samples_left(work)
+    return 30 * samples * left**8.0 * math.sqrt(work.job[0].relative_error)
+
+
+@routine
+def constant(work: Work, k: int) -> None:
+    _fill(work, k, work.laws[k].a)
+
+
+@routine
+def annealed(work: Work, k: int) -> None:
+    _fill(work, k, annealing(work.laws[k], work.ledger[INDEX]))
+
+
+@routine
+def decaying(work: Work, k: int) -> None:
+    _fill(work, k, work.laws[k].a / (work.ledger[INDEX] + 1))
+
+
+@routine
+def error_scaled(work: Work, k: int) -> None:
+    """With the scale a, and annealed if b."""
+    job, law = work.job[0], work.laws[k]
+    steady = _samples_left(work)[0] * job.relative_error
+    _fill(work, k, law.a * (_searching(work) if law.b and job.progress >= 0 else steady))
+
+
+@routine
+def most_likely(work: Work, k: int) -> None:
+    """a, b, c and d are q0, the floor, the cap and the window."""
+    law = work.laws[k]
     history, window, by_weight = pointer(law.memory, work.memory), int(law.d), work.by_weight
     n = by_weight.shape[1]
     filled = history[0] >= 0
@@ -41,11 +85,11 @@ def _most_likely(work: Work, law: Law) -> None:
 
 
 @helper
-def _by_trend(work: Work, law: Law, samples: float) -> float:
+def _by_trend(work: Work, law: Law, samples: float, drift: bool) -> float:
     """Q for each sample. The law's a, b, c and d are its MEMORY, RATE, LEAST and MOST."""
     job, tables, level, n = work.job[0], work.tables, work.drafts[0, LEVEL], work.H.shape[1]
     trend, memory = pointer(law.trend, work.memory), pointer(law.memory, work.memory)
-    drift, along, chance, fade = law.kind == DRIFT, 0.0, 0.0, math.exp(-math.sqrt(samples) / law.a)
+    along, chance, fade = 0.0, 0.0, math.exp(-math.sqrt(samples) / law.a)
     for i in range(job.used):
         (b, o), foreseen, squares = divmod(work.places[i], len(level)), 0.0, 0.0
         for j in range(n):
@@ -75,30 +119,17 @@ def _by_trend(work: Work, law: Law, samples: float) -> float:
     return share * memory[3] / (information + TINY) if information > TINY else 0.0
 
 
-@helper
-def process_noise(work: Work) -> None:
-    """Fill Q."""
-    job = work.job[0]
-    samples, planned, left = (
-        job.good / work.tables.shape[2],
-        job.progress >= 0,
-        1 - max(job.progress, 0.0),
-    )
-    searching = 30 * samples * left**8.0 * math.sqrt(job.relative_error)
-    for k in range(job.r_laws, len(work.laws)):
-        law = work.laws[k]
-        if law.kind == MAX_LIKELIHOOD:
-            _most_likely(work, law)
-            continue
-        if law.kind == ERROR_SCALED:
-            q = law.a * (searching if law.b and planned else samples * job.relative_error)
-        elif law.kind == DRIFT and planned and not job.one_layer:
-            q = _SEARCH_SCALE * searching
-        elif law.kind == DRIFT or law.kind == LABEL_DRIFT:
-            q = _by_trend(work, law, samples) * samples * left
-            q = min(q, _CEILING) if law.kind == DRIFT and not job.one_layer else q
-        else:
-            q = by_the_clock(law, work.ledger[INDEX])
-        span = work.by_weight[at.Q, law.start : law.stop]
-        for j in range(len(span)):
-            span[j] = q
+@routine
+def drift(work: Work, k: int) -> None:
+    job, (samples, left) = work.job[0], _samples_left(work)
+    if job.progress >= 0 and not job.one_layer:
+        _fill(work, k, _SEARCH_SCALE * _searching(work))
+    else:
+        q = _by_trend(work, work.laws[k], samples, at.YES) * samples * left
+        _fill(work, k, q if job.one_layer else min(q, _CEILING))
+
+
+@routine
+def label_drift(work: Work, k: int) -> None:
+    samples, left = _samples_left(work)
+    _fill(work, k, _by_trend(work, work.laws[k], samples, at.NO) * samples * left)

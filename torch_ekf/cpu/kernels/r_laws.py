@@ -1,4 +1,4 @@
-"""Twins of the built-in schedules for R."""
+"""Twins of the built-in schedules for R. Each is law k, and drafts its memory for the commit."""
 
 import math
 
@@ -6,11 +6,60 @@ from ...filter.moments import DECAY, POWER, RECENT, SEEN
 from ...filter.state import INDEX, LEVEL
 from ...schedules.r import ROBUST_BOUND
 from ..blas import Reals, pointer
-from ..jit import helper
+from ..jit import helper, routine
 from . import work as at
-from .laws import INNOVATION, LABEL, LYAPUNOV, RECENT_ERROR, ROBUST, by_the_clock
 from .rows import track
 from .work import Law, Work
+
+
+@helper
+def _recall(work: Work, k: int) -> None:
+    law = work.laws[k]
+    memory = pointer(law.memory, work.memory)
+    for i in range(law.start):
+        for o in range(law.stop):
+            work.drafts[k + 1, i, o] = memory[i * law.stop + o]
+
+
+@helper
+def _set_level(work: Work, level: float) -> None:
+    for o in range(work.memory.shape[1]):
+        work.drafts[0, LEVEL, o] = level
+
+
+@helper
+def annealing(law: Law, index: int) -> float:
+    """From a to b in c steps, linearly if d."""
+    done = min(index / law.c, 1.0)
+    return (1 - done) * law.a + done * law.b if law.d else law.a ** (1 - done) * law.b**done
+
+
+@routine
+def constant(work: Work, k: int) -> None:
+    _set_level(work, work.laws[k].a)
+
+
+@routine
+def annealed(work: Work, k: int) -> None:
+    _set_level(work, annealing(work.laws[k], work.ledger[INDEX]))
+
+
+@routine
+def shared_error(work: Work, k: int) -> None:
+    """Row a of the filter's own moments, with the floor b."""
+    law, moments = work.laws[k], work.drafts[0]
+    for o in range(moments.shape[1]):
+        moments[LEVEL, o] = max(moments[int(law.a), o], law.b)
+
+
+@routine
+def own_error(work: Work, k: int) -> None:
+    """`InnovationR` with the decay a and the floor b."""
+    law, own, error = work.laws[k], work.drafts[k + 1], work.tables[at.ERROR, : work.job[0].samples]
+    _recall(work, k)
+    track(own, error, error, work.tables[at.WEIGHT], law.a)
+    for o in range(own.shape[1]):
+        work.drafts[0, LEVEL, o] = max(own[POWER, o], law.b)
 
 
 @helper
@@ -30,10 +79,12 @@ def _follow_median(draft: Reals, tables: Reals, samples: int, o: int) -> float:
     return draft[0, o]
 
 
-@helper
-def _clip_outliers(c: float, draft: Reals, tables: Reals, samples: int) -> None:
-    """Leaves each sample's factor on R in the first column of NOISE."""
-    outputs = tables.shape[2]
+@routine
+def robust(work: Work, k: int) -> None:
+    """a is its c, or 0 to follow the median."""
+    c, draft, tables = work.laws[k].a, work.drafts[k + 1], work.tables
+    samples, outputs = work.job[0].samples, tables.shape[2]
+    _recall(work, k)
     for o in range(outputs):
         bound = c if c else ROBUST_BOUND * _follow_median(draft, tables, samples, o)
         for b in range(samples):
@@ -43,9 +94,9 @@ def _clip_outliers(c: float, draft: Reals, tables: Reals, samples: int) -> None:
             tables[at.TARGET, b, o] += tables[at.ERROR, b, o] - e
 
 
-@helper
-def _guard_outliers(work: Work, printed: float) -> None:
-    job, noise = work.job[0], work.tables[at.NOISE]
+@routine
+def lyapunov(work: Work, k: int) -> None:
+    job, noise, printed = work.job[0], work.tables[at.NOISE], work.laws[k].a
     h = squares = 0.0
     for i in range(job.used):
         h += work.by_row[at.HPH, i]
@@ -56,16 +107,13 @@ def _guard_outliers(work: Work, printed: float) -> None:
             noise[b, o] = r if printed else max(r, noise[b, o])
 
 
-@helper
-def _of_labels(work: Work, law: Law, draft: Reals) -> float:
-    """Returns the level, and leaves each sample's R in the first column of NOISE."""
-    job, tables = work.job[0], work.tables
-    samples, outputs = job.samples, tables.shape[2]
-    root, weight, noise = (
-        tables[at.SPARE, :samples, :1],
-        tables[at.SPARE + 1, :samples, :1],
-        tables[at.NOISE],
-    )
+@routine
+def labels(work: Work, k: int) -> None:
+    """a, b, c and d are CLEAN, LEAST, REACH and EARLY."""
+    job, tables, law, draft = work.job[0], work.tables, work.laws[k], work.drafts[k + 1]
+    samples, outputs, noise = job.samples, tables.shape[2], tables[at.NOISE]
+    root, weight = tables[at.SPARE, :samples, :1], tables[at.SPARE + 1, :samples, :1]
+    _recall(work, k)
     for b in range(samples):
         odds = weight[b, 0] = noise[b, 0] = 0.0
         for o in range(outputs):
@@ -82,46 +130,4 @@ def _of_labels(work: Work, law: Law, draft: Reals) -> float:
         )
     for b in range(samples):
         noise[b, 0] = max(level, noise[b, 0]) / level
-    return level
-
-
-@helper
-def measurement_noise(work: Work) -> None:
-    """Fill NOISE, and draft the memories. Until the end, its first column is a factor on R."""
-    job, tables, laws, moments = work.job[0], work.tables, work.laws, work.drafts[0]
-    samples, outputs, noise = job.samples, tables.shape[2], tables[at.NOISE]
-    for b in range(samples):
-        noise[b, 0] = 1.0
-    for k in range(job.r_laws):
-        memory = pointer(laws[k].memory, work.memory)
-        for i in range(laws[k].start):
-            for o in range(laws[k].stop):
-                work.drafts[k + 1, i, o] = memory[i * laws[k].stop + o]
-        if laws[k].kind == ROBUST:
-            _clip_outliers(laws[k].a, work.drafts[k + 1], tables, samples)
-    base, own = laws[job.r_laws - 1], work.drafts[job.r_laws]
-    error, target, weight = (
-        tables[at.ERROR, :samples, :outputs],
-        tables[at.TARGET, :samples, :outputs],
-        tables[at.WEIGHT, :samples, :outputs],
-    )
-    job.relative_error = track(moments, error, target, weight, DECAY)
-    if base.kind == INNOVATION and base.memory:
-        track(own, error, error, weight, base.a)
-    level = (
-        _of_labels(work, base, own)
-        if base.kind == LABEL
-        else by_the_clock(base, work.ledger[INDEX])
-    )
-    for o in range(outputs):
-        if base.kind == INNOVATION:
-            level = max((own if base.memory else moments)[POWER, o], base.b)
-        elif base.kind == RECENT_ERROR:
-            level = max(moments[RECENT, o], base.a)
-        moments[LEVEL, o] = level
-    for b in range(samples):
-        factor = noise[b, 0]
-        for o in range(outputs):
-            noise[b, o] = factor * moments[LEVEL, o]
-    if laws[0].kind == LYAPUNOV:
-        _guard_outliers(work, laws[0].a)
+    _set_level(work, level)

@@ -2,7 +2,6 @@
 
 import math
 
-from ...filter.bounds import CLEARANCE
 from ...filter.moments import MASS, MEAN, POWER, RECENT, SEEN, VARIANCE
 from ..blas import Reals, add_scaled, dot
 from ..jit import helper, routine
@@ -11,7 +10,7 @@ from .work import Work
 
 
 @routine
-def apply_cost(work: Work) -> None:
+def apply_cost(work: Work, _: int) -> None:
     """Turn predictions and targets into the rows of a cost that is not squared, and sum it."""
     job, tables, J = work.job[0], work.tables, work.J
     outputs = tables.shape[2]
@@ -72,11 +71,6 @@ def _centre(z: Reals, slopes: Reals) -> float:
 
 
 @helper
-def slack(w: float, limit: float) -> float:
-    return min(max(1 - abs(w) / limit, CLEARANCE), 1.0)
-
-
-@helper
 def screen(work: Work) -> None:
     """Fill the screened tables, and H with the rows that are used."""
     job, tables, J, H = work.job[0], work.tables, work.J, work.H
@@ -97,9 +91,6 @@ def screen(work: Work) -> None:
                     scale = math.sqrt(w)
                     for j in range(n):
                         H[used, j] = scale * row[j]
-                    for j in range(n if job.weight_limit else 0):
-                        room = slack(work.by_weight[at.W, j], job.weight_limit)
-                        H[used, j] *= room * room
                     work.places[used], work.by_row[at.INNOVATION, used] = b * outputs + o, scale * e
                     used += 1
             else:
@@ -115,21 +106,6 @@ def screen(work: Work) -> None:
         squares,
         total,
     )
-
-
-@helper
-def add_prior(work: Work, turn: int) -> None:
-    job, H = work.job[0], work.H
-    n = H.shape[1]
-    count = min(job.samples, n)
-    root = math.sqrt(job.weight_decay * job.good / work.tables.shape[2] * n / count)
-    for i in range(count):
-        row, place = job.used + i, (i + turn * count) % n
-        for j in range(n):
-            H[row, j] = root if j == place else 0.0
-        work.by_row[at.INNOVATION, row] = -root * work.by_weight[at.W, place]
-        work.by_row[at.R, row] = 1.0
-    job.rows = job.used + count
 
 
 @helper

@@ -5,6 +5,8 @@ When Python has finished that step, the run is called again from there, to `resu
 
 import math
 
+from numba import int64
+
 from ...filter.state import INDEX
 from ..blas import Reals
 from ..jit import call, helper, kernel
@@ -21,11 +23,11 @@ def _step(work: Work, samples: int) -> bool:
     job = work.job[0]
     job.stage, job.samples = at.DONE, samples
     if job.apply_cost:
-        call(job.apply_cost, (work,))
+        call(job.apply_cost, (work, int64(0)))
     if job.stage == at.DONE and (job.defers or (job.opening and not work.ledger[INDEX])):
         job.stage = at.DEFERRED
     if job.stage == at.DONE:
-        call(job.advance, (work,))
+        call(job.advance, (work, int64(0)))
     return job.stage == at.DONE
 
 
@@ -33,7 +35,7 @@ def _step(work: Work, samples: int) -> bool:
 def take_step(parts: Work) -> None:
     """On the rows in the tables, or on with a step whose R or Q Python has filled in."""
     work = at.as_work(parts)
-    call(work.job[0].advance, (work,))
+    call(work.job[0].advance, (work, int64(0)))
 
 
 @kernel

@@ -4,17 +4,24 @@ It takes the rows in the RAW tables and J. Whatever is rare, such as a P that ne
 defers to the tensor engine.
 """
 
-import math
-
 import numpy as np
 from numba import int64
 
-from ...filter.bounds import CLEARANCE
-from ...filter.state import CLOCK, GATED, GATED_ROWS, INDEX, PLANNED, SKIPPED, SKIPPED_ROWS, START
-from ...filter.step import FORGETTING_CEILING
+from ...filter.moments import DECAY
+from ...filter.state import (
+    CLOCK,
+    GATED,
+    GATED_ROWS,
+    INDEX,
+    LEVEL,
+    PLANNED,
+    SKIPPED,
+    SKIPPED_ROWS,
+    START,
+)
 from ..blas import Integers, Reals, pointer
-from ..jit import helper, routine
-from . import covariance, q_laws, r_laws, rows
+from ..jit import call, helper, routine
+from . import covariance, rows
 from . import work as at
 from .work import Work
 
@@ -59,8 +66,10 @@ def _record(work: Work, counted: bool, taken: bool) -> None:
 def _prepare(work: Work) -> None:
     """All that R may depend on."""
     job, ledger = work.job[0], work.ledger
-    if job.weight_decay and job.used:
-        rows.add_prior(work, ledger[INDEX])
+    if job.bound:
+        call(job.bound, (work, int64(0)))
+    if job.add_prior and job.used:
+        call(job.add_prior, (work, int64(0)))
     planned = ledger[PLANNED]
     job.progress = min((ledger[CLOCK] - ledger[START]) / planned, 1.0) if planned else -1.0
     job.chunked = job.rows > len(work.V)
@@ -72,25 +81,44 @@ def _prepare(work: Work) -> None:
 
 
 @helper
+def _run_laws(work: Work, turn: int) -> None:
+    for k in range(len(work.laws)):
+        if work.laws[k].turn == turn:
+            call(work.laws[k].routine, (work, k))
+
+
+@helper
+def _measurement_noise(work: Work) -> None:
+    """Fill NOISE, and draft the memories. Until the end, its first column is a factor on R."""
+    job, tables, moments = work.job[0], work.tables, work.drafts[0]
+    samples, outputs, noise = job.samples, tables.shape[2], tables[at.NOISE]
+    for b in range(samples):
+        noise[b, 0] = 1.0
+    _run_laws(work, int64(at.CLIPS))
+    error, target = tables[at.ERROR, :samples], tables[at.TARGET]
+    job.relative_error = rows.track(moments, error, target, tables[at.WEIGHT], DECAY)
+    _run_laws(work, int64(at.LEVELS))
+    for b in range(samples):
+        factor = noise[b, 0]
+        for o in range(outputs):
+            noise[b, o] = factor * moments[LEVEL, o]
+    _run_laws(work, int64(at.GUARDS))
+
+
+@helper
 def _finish(work: Work) -> None:
     job, by_weight = work.job[0], work.by_weight
-    limit, n = job.weight_limit, by_weight.shape[1]
+    _run_laws(work, int64(at.DRIFTS))
     for j in range(len(work.q_scale)):
         by_weight[at.Q, j] *= work.q_scale[j]
-    for j in range(n if job.forgetting < 1 else 0):
-        room = FORGETTING_CEILING * work.p0[j] / abs(by_weight[at.VARIANCE, j])
-        by_weight[at.FADE, j] = math.sqrt(min(room, 1 / job.forgetting))
-    for j in range(n if limit else 0):
-        w, edge = by_weight[at.W, j], limit * (1 - CLEARANCE)
-        if by_weight[at.DELTA, j]:
-            v = w / rows.slack(w, limit) + by_weight[at.DELTA, j]
-            by_weight[at.DELTA, j] = min(max(v / (1 + abs(v) / limit), -edge), edge) - w
+    if job.bound:
+        call(job.bound, (work, int64(1)))
     covariance.commit(work)
     _exchange(work.storage, by_weight[at.DELTA], at.YES)
 
 
 @routine
-def advance(work: Work) -> None:
+def advance(work: Work, _: int) -> None:
     """Take a step, or go on with one whose R or Q Python has filled in. See `job.stage` after."""
     job, outputs = work.job[0], work.tables.shape[2]
     if job.stage == at.DONE:
@@ -101,8 +129,8 @@ def advance(work: Work) -> None:
             _record(work, at.NO, at.NO)
             return
         _prepare(work)
-        r_laws.measurement_noise(work)
-        if job.python_r:  # the laws were a stand-in, so that the moments are drafted
+        _measurement_noise(work)
+        if job.python_r:  # there were no laws to run, but the moments are drafted
             job.stage = at.NEEDS_R
             return
     if job.stage != at.NEEDS_Q:
@@ -112,12 +140,11 @@ def advance(work: Work) -> None:
         if job.used and not covariance.condition(work):
             job.stage = at.DEFERRED
             return
-        if job.used and job.wants_variance:
-            covariance.find_variances(work)
+        if job.used and job.find_variances:
+            call(job.find_variances, (work, int64(0)))
         if job.used and job.python_q:
             job.stage = at.NEEDS_Q
             return
     if job.used:
-        q_laws.process_noise(work)
         _finish(work)
     _record(work, job.good > 0, job.used > 0)

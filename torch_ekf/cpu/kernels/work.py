@@ -1,5 +1,6 @@
 """The memory that a compiled step works on."""
 
+import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -10,6 +11,8 @@ from ..references import referrer
 
 # Where a step stands. At any stage but DONE, it has written nothing and waits for Python.
 DONE, NEEDS_R, NEEDS_Q, DEFERRED, OUT_OF_RANGE = range(5)
+# A law may run before the moments are tracked, to give the level, after R is filled, or for Q.
+CLIPS, LEVELS, GUARDS, DRIFTS = range(4)
 SQUARED, CROSS_ENTROPY, BINARY_CROSS_ENTROPY, ENTROPIC = range(4)
 
 
@@ -33,9 +36,14 @@ class Job:
     python_r: int
     python_q: int
     wants_hph: int
-    wants_variance: int
-    advance: int  # the address of that kernel
-    apply_cost: int  # the same, or 0 for a squared cost
+    # The addresses of routines, or 0 for one that these settings do not need.
+    advance: int
+    apply_cost: int
+    through_blocks: int
+    add_prior: int
+    find_variances: int
+    forget: int
+    bound: int
     # The step in progress, or the last one.
     stage: int
     samples: int
@@ -57,7 +65,8 @@ class Job:
 
 
 class Law:
-    kind: int
+    routine: int  # its address
+    turn: int  # when it runs
     memory: int  # its address
     trend: int  # the address of a second one
     start: int  # for Q, the span of the weights. For R, the rows and columns of its memory
@@ -74,10 +83,7 @@ Record = TypeVar("Record")
 def records(
     kind: type[Record], rows: Sequence[tuple[float, ...]] | None = None
 ) -> Sequence[Record]:
-    """An array with the fields of `kind`: these rows, or one of zeros.
-
-    Kernels read a field as an attribute. Python is far quicker through `fields`.
-    """
+    """An array with the fields of `kind`: these rows, or one of zeros."""
     dtype = np.dtype(
         [(name, "f8" if of is float else "i8") for name, of in kind.__annotations__.items()],
         align=True,
@@ -85,9 +91,16 @@ def records(
     return cast(Sequence[Record], np.zeros(1, dtype) if rows is None else np.array(rows, dtype))
 
 
-def fields(array: Sequence[object]) -> np.void:
-    """The first record, to index by name."""
-    return cast(np.void, array[0])
+def fields(array: Sequence[Job]) -> Job:
+    """The first record, for Python: NumPy takes five times as long to find a field."""
+    return cast(Job, _JobFields.from_buffer(cast(bytearray, array)))
+
+
+class _JobFields(ctypes.Structure):
+    _fields_ = tuple(
+        (name, ctypes.c_double if of is float else ctypes.c_int64)
+        for name, of in Job.__annotations__.items()
+    )
 
 
 # The (samples, outputs) tables: the rows as given, as screened, and two to spare.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -42,11 +43,11 @@ class _Usual(NamedTuple):
 
     taped: TapedModel
     form: tuple[object, ...]
-    view: torch.Size | None  # of the inputs, if the tape takes them in another shape
+    view: torch.Size  # of the inputs, as the tape takes them
 
 
-def _form(x: Tensor, y: Tensor) -> tuple[object, ...]:
-    return x.shape, y.shape, x.dtype, y.dtype, x.is_cpu, y.is_cpu, x.layout, y.layout
+_form = attrgetter("shape", "dtype", "is_cpu", "is_sparse", "requires_grad")
+_READY = (torch.float32, torch.float64)
 
 
 class CpuEngine(TensorEngine):
@@ -136,12 +137,13 @@ class CpuEngine(TensorEngine):
 
     def update(self, inputs: Any, target: Any, weight: Any, noise: Noise) -> Tensor:
         usual, plain = self._usual, weight is None and type(inputs) is Tensor is type(target)
-        if usual and plain and _form(inputs, target) == usual.form:
-            x = inputs if usual.view is None else inputs.reshape(usual.view)
-            if self._tapes.agrees(usual.taped, x):
+        if usual and plain and (_form(inputs), _form(target)) == usual.form:
+            tape, form, view = usual
+            if self._tapes.agrees(tape, inputs if inputs.shape == view else inputs.reshape(view)):
                 self.backend = "numba"
-                total = self._filter.run_batches(usual.taped, [x], target, None, x.shape[0], noise)
-                return arrays.scalar(total, self._dtype)
+                return arrays.scalar(
+                    self._filter.run_batch(tape, inputs, target, form, view[0], noise), self._dtype
+                )
         self._usual = None
         call, batch = self.call.split(inputs)
         taped = self._tape(call, batch, target)
@@ -154,8 +156,9 @@ class CpuEngine(TensorEngine):
             return loss
         total = self._run_batches(taped, target, weight, len(x), noise)
         if plain and x.dtype == inputs.dtype and self.settings.cost in costs.SQUARED:
-            view = None if x.shape == inputs.shape else x.shape
-            self._usual = _Usual(taped.model, _form(inputs, target), view)
+            form = _form(inputs), _form(target)
+            if all(dtype in _READY and rest == [True, False, False] for _, dtype, *rest in form):
+                self._usual = _Usual(taped.model, form, x.shape)
         return arrays.scalar(total, self._dtype)
 
     def update_in_batches(

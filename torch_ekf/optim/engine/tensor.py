@@ -160,7 +160,7 @@ class TensorEngine:
         return None
 
     def _loss(self, total: Tensor, count: Tensor) -> Tensor:
-        return (total / count.masked_fill(count == 0, 1)).to(self.layout.parameters[0].dtype)
+        return (total / count).nan_to_num_(0, torch.inf).to(self.layout.parameters[0].dtype)
 
     # Recurrent models
 
