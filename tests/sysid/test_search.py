@@ -150,7 +150,7 @@ def test_the_time_scale_is_found(draws, poles, hold, expected):
     records = filtered(draws, poles, 8000, hold=hold)
     found = linear_search(records).best
     assert found.score < 0.02
-    assert [v.integrates for v in views.suggested(found.models[0], records)][:1] == expected
+    assert [v.integrates for v in views.suggested(found.models, records)][:1] == expected
 
 
 def test_a_model_of_the_changes_at_a_low_rate_is_lifted_to_the_record(draws):

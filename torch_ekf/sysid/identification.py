@@ -95,7 +95,7 @@ def _assembled(
 
     runs = [candidate.run for candidate in outcome.team]
     error, mean_error = in_units(combined(runs)), in_units(outcome.mean_run)
-    linear = next(candidate for candidate in outcome.ranking if candidate.line <= 0)
+    ranking = sorted(outcome.ranking, key=lambda candidate: candidate.score)
     delays = outcome.delays[: len(u.names)]
     for name, delay in zip(u.names, delays, strict=True):
         notes += [f"{name!r} has a dead time of at least {delay} samples."] * (delay > 0)
@@ -110,11 +110,11 @@ def _assembled(
     report = Report(
         outputs=y.names,
         error=error,
-        linear_error=in_units(linear.run),
+        linear_error=in_units(combined([c.run for c in outcome.linear])),
         mean_error=mean_error,
         members=[describe(name, model) for name, model in outcome.members],
-        linear=describe(linear.name, linear.models[0]),
-        ranking=[(describe(c.name, c.models[0]), c.score) for c in outcome.ranking],
+        linear=[describe(c.name, c.models[0]) for c in outcome.linear],
+        ranking=[(describe(c.name, c.models[0]), c.score) for c in ranking],
         samples=samples,
         held_out=len(outcome.targets),
         notes=notes,

@@ -14,10 +14,10 @@ class Report:
     Attributes:
         outputs: The names of the outputs.
         error: Of the chosen models together.
-        linear_error: Of the best linear model.
+        linear_error: Of the best linear models together.
         mean_error: Of always predicting the mean.
         members: The chosen models.
-        linear: The best linear model.
+        linear: The best linear models.
         ranking: Each candidate and its error in deviations of the outputs, best first.
         samples: Of training data.
         held_out: How many of them were scored.
@@ -30,7 +30,7 @@ class Report:
     linear_error: list[float]
     mean_error: list[float]
     members: list[str]
-    linear: str
+    linear: list[str]
     ranking: list[tuple[str, float]]
     samples: int
     held_out: int
@@ -57,7 +57,7 @@ class Report:
                 "",
                 error_table(f"Free-run RMSE, {self.held_out:,} held out", self.outputs, errors),
                 "",
-                f"The linear model: {self.linear}.",
+                f"The linear model: {' with '.join(self.linear)}.",
                 *self.notes,
                 *(f"Warning: {warning}" for warning in self.warnings),
             ]

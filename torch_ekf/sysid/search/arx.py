@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
-from .model import Model, afresh, stabilised
+from .model import Model, afresh, stabilised, trusting
 from .records import Array, Record, filled, is_driven, pieces, sample, total
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -99,7 +99,7 @@ def _observer_form(theta: Array, m: int, order: int, scale: int, probe: list[Rec
     if not is_driven(probe):  # its last outputs are its state, as in any forecast by AR
         exact = model.prior._replace(noise=np.full(p, 1e-4), memory=order * scale)
         return replace(model, prior=exact)
-    return afresh(model, probe, [np.zeros(model.states)] * len(probe))
+    return trusting(afresh(model, probe, [np.zeros(model.states)] * len(probe)), 0.2)
 
 
 def dead_times(records: list[Record]) -> tuple[int, ...]:

@@ -8,14 +8,14 @@ import numpy as np
 
 from . import arx
 from .finish import Manner, finished
-from .judging import Candidate, held_run, leaders, score
+from .judging import Candidate, held_run, judged, leaders
 from .linear import Reduction
 from .model import Model
 from .records import Fold, Record, split, total
 
 _SCALES = (1, 4, 16, 64, 256)
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
-_MANNER = Manner(least=2000, looseness=0.3)
+_MANNER = Manner(least=4000, looseness=0.3)
 _GAIN = 0.98  # a larger model must bring the error below this share, or the search soon stops
 
 
@@ -47,8 +47,8 @@ def search(records: list[Record], most_folds: int, seconds: float) -> Baseline:
         if 1.02 * plain[0].score < sources[0].score:
             delays, moved, folds, sources = (0,) * len(delays), records, plain_folds, plain
     ladder = _ladder(folds, sources, seconds / len(folds))
-    lowest = min(c.score for c in ladder)
-    best, small = (next(c for c in ladder if c.score <= near * lowest) for near in (1.01, 1.1))
+    lowest = min(c.rank for c in ladder)
+    best, small = (next(c for c in ladder if c.rank <= near * lowest) for near in (1.01, 1.1))
     return Baseline(delays, moved, folds, leaders([best, *sources]), best, small)
 
 
@@ -76,9 +76,8 @@ def delayed(records: list[Record], delays: tuple[int, ...]) -> list[Record]:
 
 
 def _judged(name: str, line: int, models: Sequence[Model], folds: list[Fold]) -> Candidate:
-    run = np.concatenate([held_run(m, fold) for m, fold in zip(models, folds, strict=True)])
-    error = score(run, np.concatenate([fold.targets() for fold in folds]))
-    return Candidate(name, line, [*models], run, error, _MANNER)
+    runs = [held_run(model, fold) for model, fold in zip(models, folds, strict=True)]
+    return judged(name, line, models, runs, folds, _MANNER)
 
 
 def _has_stalled(found: list[Candidate], patience: int) -> bool:
@@ -103,7 +102,7 @@ def _arx_candidates(folds: list[Fold]) -> list[Candidate]:
         found += own
         if scale > 4 and not any(c.score < 1.1 * before for c in own):
             break
-    return sorted(found, key=lambda c: c.score)
+    return sorted(found, key=lambda c: c.rank)
 
 
 def _ladder(folds: list[Fold], sources: list[Candidate], seconds: float) -> list[Candidate]:

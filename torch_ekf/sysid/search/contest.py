@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ..members import Factory
 from . import arx, baseline, training, views
 from .finish import Manner
-from .judging import Candidate, held_run, is_stable, leaders, score, team
+from .judging import Candidate, held_run, is_stable, judged, leaders, score, teams
 from .model import Model
 from .recipes import EFFORTS, Recipe, Round, first_round
 from .records import SCORED, Array, Fold, Record, sample, total
@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     delays: tuple[int, ...]
     members: list[tuple[str, Trained]]
     team: list[Candidate]
+    linear: list[Candidate]
     ranking: list[Candidate]
     targets: Array
     mean_run: Array
@@ -89,12 +90,14 @@ class Contest:
             bar.set_description("refit")
             ranking = leaders(self.candidates)
             slack = 0.01 if len(self.folds) == 1 else 0.04
-            chosen = team(ranking, self.targets, self.effort.team, slack)
+            chosen, linear = teams(ranking, self.targets, self.effort.team, slack)
             members = self._refitted(chosen)
             bar.update()
         mean_run = np.concatenate([fold.mean_run() for fold in self.folds])
         delays = self.baseline.delays
-        return Outcome(delays, members, chosen, ranking, self.targets, mean_run, self.discarded)
+        return Outcome(
+            delays, members, chosen, linear, ranking, self.targets, mean_run, self.discarded
+        )
 
     def _seed(self) -> int:
         return int(self.draws.integers(2**62))
@@ -108,12 +111,11 @@ class Contest:
         self.seconds = self.effort.seconds / len(self.folds)
 
     def _first_round(self, factories: Sequence[Factory]) -> None:
-        linear = leaders(self.candidates)[0].models[0]
-        assert isinstance(linear, Model)
+        linear = [c.models[0] for c in self.candidates if isinstance(c.models[0], Model)]
         with isolated(0):
             others = views.suggested(linear, self.folds[0].train)
         small, best = self.baseline.small, self.baseline.best
-        listed = first_round(small.states, best.states, linear.outputs, others)
+        listed = first_round(small.states, best.states, linear[0].outputs, others)
         entries = [self._started(recipe, 1) for recipe in listed[: self.effort.recipes]]
         for place in range(len(factories)):
             own = partial(training.started_own, factories, place, seconds=2 * self.seconds)
@@ -186,9 +188,7 @@ class Contest:
                     self.discarded += 1
                     continue
                 models, manners, runs = zip(*stage, strict=True)
-                run = np.concatenate(runs)
-                error = score(run, self.targets)
-                self.candidates.append(Candidate(name, line, [*models], run, error, manners[0]))
+                self.candidates.append(judged(name, line, models, runs, self.folds, manners[0]))
 
     def _refitted(self, chosen: list[Candidate]) -> list[tuple[str, Trained]]:
         """Several folds' models of one network differ usefully, so each is a member."""

@@ -3,16 +3,19 @@
 The filter finds the valley, and this finds its floor. The cost is the squared error plus a pull
 towards the weights that it began with. The pull grows with the error and with how long that error
 stays correlated, so it holds a model of a short, noisy record and vanishes on a long, clean one.
+
+A stretch's state is fitted to its first samples alone, as it will be in use. Fitted to them all,
+it would let undamped modes explain whatever is periodic in the error.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from .model import Model, calibrated, mean_square, stabilised
+from .model import Model, calibrated, mean_square, stabilised, tuned
 from .records import Array, Record, sample, total
 
 _CHUNK, _TRIES = 256, 10
@@ -30,13 +33,12 @@ class _Point(NamedTuple):
 
 
 class _Normal(NamedTuple):
-    """JᵀJ and Jᵀe, in blocks for the weights and for each stretch's state."""
+    """JᵀJ and Jᵀe for the weights. When they `move`, the states move by `own + follow @ move`."""
 
-    weights: Array
-    cross: Array
-    states: Array
+    curvature: Array
     gradient: Array
-    state_gradients: Array
+    own: Array
+    follow: Array
 
 
 class Manner(NamedTuple):
@@ -83,11 +85,11 @@ def finished(
     with np.errstate(all="ignore"):
         found = _Descent(model, records, manner).run(int(np.clip(count, 3, 3 * iterations)))
         if (stable := stabilised(found)) is found:
-            return found
+            return tuned(found, records)
         free = model.free.copy()  # the rest is fitted again, around the poles that were moved
         free[: model.states, : model.states] = False
         found = _Descent(replace(stable, free=free), records, manner).run(4)
-        return replace(found, free=model.free)
+        return tuned(replace(found, free=model.free), records)
 
 
 def correlation_time(errors: list[Array]) -> float:
@@ -104,7 +106,7 @@ class _Descent:
         self.starts = [model.start_of(record) for record in records]
         self.free = model.trained
         self.columns = np.where(self.free, self.free.cumsum() - 1, -1)
-        self.scale = np.zeros(model.size)
+        self.scale, self.damping = np.zeros(model.size), np.inf
         self.first = self._at(np.zeros(model.size), np.zeros((len(records), model.states)))
         self.scale = manner.looseness * self._natural_scale()[self.free]
         # With these weights, the squares stand for the sum of the outputs' RMSEs.
@@ -136,88 +138,79 @@ class _Descent:
         errors = [r.y - y for r, (y, _) in zip(self.records, runs, strict=True)]
         return _Point(move, state_moves, model, starts, errors, [path for _, path in runs])
 
-    def _cost(self, point: _Point, pull: float, noise: float) -> float:
+    def _cost(self, point: _Point, pull: float) -> float:
         squares = sum(np.nansum(np.square(error * self.weight)) for error in point.errors)
-        return float(
-            squares + pull * point.move @ point.move + noise * np.square(point.state_moves).sum()
-        )
+        return float(squares + pull * point.move @ point.move)
 
-    def _normal(self, point: _Point) -> _Normal:
-        model, size = point.model, self.model.size
-        n, count = model.states, len(self.records)
-        weights, gradient = np.zeros((size, size)), np.zeros(size)
-        cross, states = np.empty((count, n, size)), np.empty((count, n, n))
-        state_gradients = np.empty((count, n))
-        buffer = np.empty((_CHUNK, model.outputs, size + n))
-        for i, record in enumerate(self.records):
-            D = np.concatenate([np.zeros((n, size)), model.prior.root], 1)
-            gram, moment = np.zeros((size + n, size + n), order="F"), np.zeros(size + n)
-            for start in range(0, record.length, _CHUNK):
-                part = slice(start, start + _CHUNK)
-                u, error = record.u[part], point.errors[i][part]
-                J, gaps = buffer[: len(u)], np.isnan(error)
-                model.differentiate(self.columns, u, point.paths[i][part], D, J)
-                D[np.abs(D) < 1e-60] = 0  # denormal numbers are slow
-                if model.outputs > 1 or gaps.any():
-                    J *= (self.weight * ~gaps)[..., None]
-                rows = J.reshape(-1, size + n).T
-                linalg.blas.dsyrk(1.0, rows, 1.0, gram, overwrite_c=True)
-                moment += rows @ np.where(gaps, 0.0, error * self.weight).ravel()
-            weights += gram[:size, :size]
-            gradient += moment[:size]
-            cross[i], states[i] = gram[:size, size:].T, gram[size:, size:]
-            state_gradients[i] = moment[size:]
-        states += np.triu(states, 1).transpose(0, 2, 1)
-        weights = (weights + np.triu(weights, 1).T) * np.outer(self.scale, self.scale)
-        return _Normal(weights, cross * self.scale, states, gradient * self.scale, state_gradients)
+    def _chunks(self, point: _Point, i: int) -> Iterator[tuple[Array, Array]]:
+        """The weighted rows of J, by the weights and then the state, and their errors."""
+        model, size, record = point.model, self.model.size, self.records[i]
+        D = np.concatenate([np.zeros((model.states, size)), model.prior.root], 1)
+        buffer = np.empty((_CHUNK, model.outputs, D.shape[1]))
+        for start in range(0, record.length, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            u, error = record.u[part], point.errors[i][part]
+            J, gaps = buffer[: len(u)], np.isnan(error)
+            model.differentiate(self.columns, u, point.paths[i][part], D, J)
+            D[np.abs(D) < 1e-60] = 0  # denormal numbers are slow
+            if model.outputs > 1 or gaps.any():
+                J *= (self.weight * ~gaps)[..., None]
+            yield J.reshape(-1, D.shape[1]), np.where(gaps, 0.0, error * self.weight).ravel()
 
-    def _steps(self, point: _Point, noise: float) -> tuple[float, Callable[[float, float], _Point]]:
-        """The pull, and the next point as a function of the weights' damping and the states' share.
+    def _normal(self, point: _Point, noise: float) -> _Normal:
+        size, n, count = self.model.size, self.model.states, len(self.records)
+        gram, moment = np.zeros((size + n, size + n), order="F"), np.zeros(size + n)
+        own, follow = np.empty((count, n)), np.empty((count, n, size))
+        for i in range(count):
+            for chunk, (J, error) in enumerate(self._chunks(point, i)):
+                by_state = J[:, size:].copy()
+                if not chunk:
+                    curvature = by_state.T @ by_state
+                    curvature += (noise + 1e-13 * curvature.trace()) * np.eye(n)
+                    gradient = by_state.T @ error - noise * point.state_moves[i]
+                    own[i] = np.linalg.solve(curvature, gradient)
+                    follow[i] = -np.linalg.solve(curvature, by_state.T @ J[:, :size])
+                if np.abs(by_state).max() > 1e-12:  # most plants soon forget their start
+                    J[:, :size] += by_state @ follow[i]
+                    error -= by_state @ own[i]
+                linalg.blas.dsyrk(1.0, J.T, 1.0, gram, overwrite_c=True)
+                moment += error @ J
+        curvature = (gram + np.triu(gram, 1).T)[:size, :size] * np.outer(self.scale, self.scale)
+        return _Normal(curvature, moment[:size] * self.scale, own, follow * self.scale)
 
-        The states are eliminated first, so the cost is linear in the number of stretches.
-        """
-        normal, n, size = self._normal(point), self.model.states, self.model.size
-        state_gradients = normal.state_gradients - noise * point.state_moves
-        floor = noise + 1e-13 * np.einsum("kii->k", normal.states)[:, None, None]
-        solved = np.linalg.solve(
-            normal.states + floor * np.eye(n),
-            np.concatenate([normal.cross, state_gradients[..., None]], 2),
-        )
-        taken = normal.cross.reshape(-1, size).T @ solved.reshape(-1, size + 1)
-        curvatures, axes = np.linalg.eigh(normal.weights - taken[:, :size])
+    def _iterate(self, point: _Point) -> tuple[_Point, float]:
+        """The next point, and the share of the cost that is left there."""
+        variance = mean_square(np.concatenate(point.errors) * self.weight).mean()
+        noise = float(variance) * correlation_time(point.errors) + 1e-16
+        normal = self._normal(point, noise)
+        curvatures, axes = np.linalg.eigh(normal.curvature)
         curvatures = np.maximum(curvatures, 1e-16 * curvatures[-1])
-        gradient, moved = (normal.gradient - taken[:, size]) @ axes, point.move @ axes
-        pull = noise
+        gradient, moved, pull = normal.gradient @ axes, point.move @ axes, noise
         if self.cautious:
             pull = _likeliest_pull(curvatures, gradient + curvatures * moved, noise)
-
-        def step(damping: float, share: float) -> _Point:
-            move = axes @ ((gradient - pull * moved) / (curvatures + pull + damping))
-            own = share * solved[..., size]
-            return self._at(point.move + move, point.state_moves + own - solved[..., :size] @ move)
-
-        return pull, step
+        settled = self._at(point.move, point.state_moves + normal.own)
+        if self._cost(settled, pull) < 2 * self._cost(point, pull):  # else it was not near linear
+            point = settled
+        cost = self._cost(point, pull)
+        self.damping = 1e-3 * cost + 1e-16 if np.isinf(self.damping) else self.damping / 5
+        for attempt in range(_TRIES):
+            move = axes @ ((gradient - pull * moved) / (curvatures + pull + self.damping))
+            trial = self._at(point.move + move, point.state_moves + normal.follow @ move)
+            if (lower := self._cost(trial, pull)) < cost:
+                return trial, lower / cost
+            self.damping = max(self.damping, 0.1 * pull) * 3 * 1.5**attempt
+        self.damping = np.inf
+        return point, 1.0
 
     def run(self, iterations: int) -> Model:
-        point, damping, stalls = self.first, np.inf, 0
+        point, stalls = self.first, 0
         for _ in range(iterations):
-            variance = mean_square(np.concatenate(point.errors) * self.weight).mean()
-            noise = float(variance) * correlation_time(point.errors) + 1e-16
             try:
-                pull, step = self._steps(point, noise)
-                cost = self._cost(point, pull, noise)
-                damping = 1e-3 * cost + 1e-16 if np.isinf(damping) else damping / 5
-                for attempt in range(_TRIES):
-                    trial = step(damping, 0.5**attempt)
-                    if (lower := self._cost(trial, pull, noise)) < cost:
-                        break
-                    damping = max(damping, 0.1 * pull) * 3 * 1.5**attempt
-                else:
-                    break
-            except np.linalg.LinAlgError:  # the derivatives of an unstable run overflow
+                point, left = self._iterate(point)
+            except (np.linalg.LinAlgError, ValueError):  # an unstable run's derivatives overflow
                 break
-            point, stalls = trial, stalls + 1 if lower > (1 - 2e-4) * cost else 0
-            if stalls == 3:
+            stalls = stalls + 1 + (left == 1) if left > 1 - 2e-4 else 0
+            if stalls >= 3:
                 break
         return calibrated(point.model, self.records, point.starts)
 

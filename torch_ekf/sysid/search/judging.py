@@ -14,7 +14,8 @@ from .records import Array, Fold, Record, sample
 from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
-_HARDER, _WILD, _REPEATS = 1.25, 10.0, 10
+_SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
+_HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
 
 class Candidate(NamedTuple):
@@ -28,8 +29,13 @@ class Candidate(NamedTuple):
     models: list[Trained]
     run: Array
     score: float
+    handicap: float
     manner: Manner
     design: Design | None = None
+
+    @property
+    def rank(self) -> float:
+        return self.score * self.handicap
 
     @property
     def states(self) -> int:
@@ -61,44 +67,71 @@ def is_stable(model: Trained, records: list[Record]) -> bool:
         u = np.concatenate([record.u, _HARDER * record.u[::-1]])
         if not np.abs(model.simulate(u, record.y[:20])).max() < _WILD * size:
             return False
-    u = np.tile(stretches[0].u[:2000], (_REPEATS, 1))  # a slow growth, unlike an integrator's drift
-    run = np.abs(model.simulate(u, stretches[0].y[:20]))
-    return bool(run.max() < 3 * max(size, run[: len(run) // 2].max()))
+    u = stretches[0].u[:2000]
+    ends = model.simulate(np.tile(u, (_REPEATS, 1)), stretches[0].y[:20])[len(u) - 1 :: len(u)]
+    early, late = np.abs(np.diff(ends[:: _REPEATS // 2], axis=0))
+    return bool((late < 4 * early + size).all())  # two integrators in a row would give 3 times
 
 
 def combined(runs: Sequence[Array]) -> Array:
     return trimmed_mean([torch.from_numpy(run) for run in runs]).numpy()
 
 
+def judged(
+    name: str,
+    line: int,
+    models: Sequence[Trained],
+    runs: Sequence[Array],
+    folds: Sequence[Fold],
+    manner: Manner,
+) -> Candidate:
+    run, targets = np.concatenate(runs), np.concatenate([fold.targets() for fold in folds])
+    doubt = float(np.mean([_handicap(model, line, folds) for model in models]))
+    return Candidate(name, line, [*models], run, score(run, targets), doubt, manner)
+
+
+def _handicap(model: Trained, line: int, folds: Sequence[Fold]) -> float:
+    """A factor on the held-out error, for the risks that this cannot show.
+
+    More weights extrapolate worse, and win more often by luck. A pole that is slow beside the
+    whole record may only have fitted a drift, and would go on drifting.
+    """
+    if not isinstance(model, Model):
+        return 1.0
+    if line > 0:
+        return max(1.0, model.size / _SMALL) ** _OCCAM
+    longest = max(record.length for record in folds[0].train)
+    is_slow = np.abs(np.linalg.eigvals(model.A)).max() > 1 - 3 / longest
+    return (1.08 if is_slow else 1.0) * model.states ** (_OCCAM / 2 if len(folds) > 1 else 0.001)
+
+
 def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
     """The best of each line, best first."""
     best: dict[int, Candidate] = {}
-    for candidate in sorted(candidates, key=lambda c: c.score):
+    for candidate in sorted(candidates, key=lambda c: c.rank):
         if np.isfinite(candidate.score):
             best.setdefault(candidate.line, candidate)
     return list(best.values())
 
 
-def team(ranked: Sequence[Candidate], targets: Array, most: int, slack: float) -> list[Candidate]:
-    """The most leaders whose combination is within `slack` of the best one's error.
+def teams(
+    ranked: Sequence[Candidate], targets: Array, most: int, slack: float
+) -> tuple[list[Candidate], list[Candidate]]:
+    """The candidates to combine, and the linear ones, which stand unless those are clearly better.
 
-    The winner of many candidates owes something to luck, and more members are safer on new data.
-    For that reason too, the linear models stand alone unless the others are clearly better.
+    Each team is the most leaders whose combination is within `slack` of the best one's error: the
+    winner of many owes something to luck, and more members are safer on new data.
     """
 
     def widest(pool: Sequence[Candidate], slack: float) -> tuple[float, list[Candidate]]:
-        teams = [[*pool[:size]] for size in range(1, min(most, len(pool)) + 1)]
-        scored = [
-            (score(combined([c.run for c in members]), targets), members) for members in teams
-        ]
+        tried = [[*pool[:size]] for size in range(1, min(most, len(pool)) + 1)]
+        scored = [(score(combined([c.run for c in team]), targets), team) for team in tried]
         limit = (1 + slack) * min(error for error, _ in scored)
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
-    linear = [c for c in ranked if c.line <= 0]
-    error, members = widest(ranked, slack)
-    if error >= (1 - slack / 4) * linear[0].score - _ROUNDING:
-        error, members = widest(linear, slack / 2)
-    return members
+    error, team = widest(ranked, slack)
+    linear_error, linear = widest([c for c in ranked if c.line <= 0], 2 * slack)
+    return (team if error < (1 - slack / 2) * linear_error - _ROUNDING else linear), linear
 
 
 def describe(name: str, model: Trained) -> str:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..members import UNITS
 from . import kernels
-from .records import Array, Record, is_driven
+from .records import Array, Record, evenly, is_driven, pieces, total
 
 _WINDOW, _ROUNDS, _HALVINGS = 50, 8, 6
 _LEAST_NOISE = 1e-7
@@ -208,6 +208,30 @@ def afresh(model: Model, records: list[Record], starts: list[Array]) -> Model:
     prior = calibrated(model, records, starts).prior
     white = prior._replace(noise=prior.noise * np.sqrt(1 - prior.carry), carry=0 * prior.carry)
     return calibrated(replace(model, prior=white), records)
+
+
+def trusting(model: Model, factor: float) -> Model:
+    """The model with its error taken as white, and as `factor` times as large."""
+    prior = model.prior._replace(noise=factor * model.prior.noise, carry=0 * model.prior.carry)
+    return replace(model, prior=prior)
+
+
+def tuned(model: Model, records: list[Record]) -> Model:
+    """A calibrated model, with the trust in its first targets that runs best on these records.
+
+    Too little leaves a slow state unknown, and too much lets noise excite a lightly damped one.
+    """
+    length = min(max(200, total(records) // 8), 2000)
+    stretches = evenly(pieces(records, length), 8) if is_driven(records) else records[:8]
+
+    def error(model: Model) -> float:
+        windows = [min(_WINDOW, record.length // 2) for record in stretches]
+        misses = [
+            (y - model.simulate(u, y[:w]))[w:] for (u, y), w in zip(stretches, windows, strict=True)
+        ]
+        return float(np.sqrt(mean_square(np.concatenate(misses))).sum())
+
+    return min([*(trusting(model, factor) for factor in (1, 0.2, 4)), model], key=error)
 
 
 def mean_square(error: Array) -> Array:

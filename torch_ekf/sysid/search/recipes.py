@@ -62,7 +62,9 @@ class Recipe(NamedTuple):
     @property
     def least(self) -> int:
         """The shortest stretch worth fitting."""
-        return max(500, 100 * self.view.stride, 5000 * self.view.integrates)
+        return max(
+            500, 200 * (self.states - 5), 100 * self.view.stride, 5000 * self.view.integrates
+        )
 
     def larger(self) -> "Recipe":
         if self.kind == "RMLP":
@@ -97,8 +99,10 @@ def first_round(small: int, best: int, outputs: int, others: list[View]) -> list
         sizes = [size for size in sizes if size[0] in UNITS] + sizes[:2]
     recipes = [Recipe(*size, plain) for size in sizes]
     for i, view in enumerate(others):
-        order = max(1, min(n, 3) - view.integrates)
+        order = 1 if view.integrates else min(n, 3)
+        finer = view._replace(stride=max(1, view.stride // 3))
         recipes.insert(1 + 4 * i, Recipe("StateSpace", order + 1, 5, view))
         recipes.insert(4 + 5 * i, Recipe("StateSpace", order, 4, view))
-        recipes.insert(10 + 4 * i, Recipe("RMLP", 4, 4, view))
+        recipes.insert(10 + 4 * i, Recipe("RMLP", 4, 4, finer))
+        recipes.insert(11 + 4 * i, Recipe("StateSpace", order + 2, 6, finer))
     return recipes

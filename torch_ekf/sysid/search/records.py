@@ -100,7 +100,7 @@ def split(records: Sequence[Record], folds: int) -> list[Fold]:
     typical = int(
         np.median([stop - start for _, start, stop in blocks for _ in range(start, stop, 8)])
     )
-    window = min(max(20, min(typical // 8, 200)), typical // 2)
+    window = min(max(50, min(typical // 8, 200)), typical // 2)
     if not is_driven(records):
         window = min(HORIZON, typical // 2)
     result = []

@@ -18,7 +18,7 @@ from ...training import fit
 from ..members import UNITS, Factory, Own
 from .finish import Manner, finished
 from .linear import grown
-from .model import Model, calibrated
+from .model import Model, calibrated, tuned
 from .recipes import Recipe
 from .records import HORIZON, Record, is_driven, sample, total
 
@@ -84,7 +84,10 @@ def started(
             _write(net, grown(linear, records, extra, recipe.units, "tanh", draws))
         model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
     model = recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
-    return [(model, cautious), *_finishes(model, records, 0.4 * seconds, 8, manners)]
+    return [
+        (tuned(model, records), cautious),
+        *_finishes(model, records, 0.4 * seconds, 8, manners),
+    ]
 
 
 def started_own(

@@ -8,12 +8,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
-from .model import Model, calibrated
+from .model import Model, calibrated, mean_square
 from .records import Array, Record, sample, total
 
-_LEAST_SAMPLES = 400
+_LEAST_SAMPLES = 200
 
 
 class View(NamedTuple):
@@ -84,13 +85,18 @@ class View(NamedTuple):
         return ((modes * shares) @ np.linalg.pinv(modes)).real
 
 
-def suggested(linear: Model, records: list[Record]) -> list[View]:
-    """The views worth a try besides the plain one, by what a linear model shows."""
-    horizon = max(10, min(max(record.length for record in records) // 8, 4000))
-    n, m = linear.states, records[0].u.shape[1]
-    steps = np.cumsum(linear.observability(horizon) @ linear.output[:n, n : n + m], 0)
+def _is_rising(linear: Model, horizon: int) -> NDArray[np.bool_]:
+    """For each output, whether its step response is far from settled. An integrator's doubles."""
+    n = linear.states
+    steps = np.cumsum(linear.observability(horizon) @ linear.output[:n, n : linear.direct - 1], 0)
     size = np.abs(steps).max(2)
-    rising = size[-1] > 1.5 * size[: horizon // 2].max(0)  # an integrator's would double
+    return size[-1] > 1.3 * size[: horizon // 2].max(0)
+
+
+def suggested(models: list[Model], records: list[Record]) -> list[View]:
+    """The views worth a try besides the plain one, by what some linear models show, best first."""
+    horizon = max(10, min(max(record.length for record in records) // 8, 4000))
+    linear, rising = models[0], np.any([_is_rising(model, horizon) for model in models], 0)
     probe = sample(records, 30_000, 10_000)
     runs = [linear.run(record.u, linear.start_of(record)) for record in probe]
     changes = [np.diff(y, axis=0) for y in runs]
@@ -99,7 +105,10 @@ def suggested(linear: Model, records: list[Record]) -> list[View]:
     views = []
     if rates.any():
         mixed = [np.where(rising, change, y[1:]) for y, change in zip(runs, changes, strict=True)]
-        views.append(View(_stride(mixed, most, 0.98), tuple(rates.tolist())))
+        curvature = np.concatenate([np.diff(record.y, 2, axis=0) for record in probe])
+        jitter = np.sqrt(mean_square(curvature) / 3)[rising] / rates[rising]  # noise on a change
+        stride = max(_stride(mixed, most, 0.98), int(min(5 * jitter.max(), most)))
+        views.append(View(stride, tuple(rates.tolist())))
     if (stride := _stride(runs, most, 0.9)) >= 3:
         views.append(View(stride, (0.0,) * linear.outputs))
     return views
