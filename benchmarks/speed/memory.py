@@ -78,7 +78,7 @@ def _wide(
 CASES: dict[str, Case] = {
     "`GEKF`, 501 weights": partial(_dense, 50, "auto"),
     "`GEKF`, 5,001 weights": partial(_dense, 500, "auto"),
-    "`GEKF`, 5,001 weights, PyTorch path": partial(_dense, 500, "torch"),
+    "`GEKF`, 5,001 weights, tensor engine": partial(_dense, 500, "torch"),
     "Multistream, 8 streams": partial(_streams, 8),
     "Multistream, 80 streams": partial(_streams, 80),
     "`fit`, record of 100,000": partial(_record, 100_000),

@@ -1,4 +1,4 @@
-"""Operator calls in one step of the PyTorch path. On a GPU, most are a kernel launch each."""
+"""Operator calls in one step of the tensor engine. On a GPU, most are a kernel launch each."""
 
 from typing import Any
 
@@ -26,12 +26,15 @@ def _count(work: Work, steps: int = 1) -> int:
 
 
 def report() -> None:
-    """On the meta device, which takes the branch-free path of a GPU."""
+    """On the meta device, which has no values to branch on."""
     bptt = {"derivatives": "bptt", "depth": 10, "decoupling": "node"}
     large = ekf.nn.RMLP("15-20R-15R-10R-1").to("meta")
     counts = {
         "Adam, 8-15-1, on the CPU": _count(load.adam(load.mlp(15))),
         "`GEKF`, 8-15-1": _count(load.update(ekf.GEKF(load.mlp(15).to("meta")))),
+        "`GEKF`, 8-15-1, with constant R and Q": _count(
+            load.update(ekf.GEKF(load.mlp(15).to("meta"), r=0.1, q=1e-6))
+        ),
         "`DEKF`, 8-15-1": _count(load.update(ekf.DEKF(load.mlp(15).to("meta")))),
         "RTRL, 1-10R-1": _count(load.multistream(ekf.nn.RMLP("1-10R-1").to("meta"), 8, 20), 20),
         "BPTT(10), 15-20R-15R-10R-1, by node": _count(load.multistream(large, 16, 20, **bptt), 20),

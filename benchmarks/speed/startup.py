@@ -1,4 +1,4 @@
-"""From a new process to the end of the first step."""
+"""From a new process to the end of the second step: the first may set the prior, on tensors."""
 
 import os
 import statistics
@@ -14,13 +14,13 @@ torch.optim.Adam(model.parameters())
 start = time.perf_counter()
 import torch_ekf as ekf
 {}
+opt.update(x, y), opt.update(x, y)
 print(time.perf_counter() - start)
 """
 _FIRST_STEPS = {
-    "`GEKF`": "ekf.GEKF(model).update(torch.randn(1, 8), torch.randn(1, 1))",
-    "`MultistreamEKF`": (
-        "u = torch.randn(8, 1, 1); ekf.MultistreamEKF(ekf.nn.RMLP('1-10R-1')).update(u, u)"
-    ),
+    "`GEKF`": "opt = ekf.GEKF(model); x, y = torch.randn(1, 8), torch.randn(1, 1)",
+    "`MultistreamEKF`": "x = y = torch.randn(8, 1, 1)\n"
+    "opt = ekf.MultistreamEKF(ekf.nn.RMLP('1-10R-1'))",
 }
 
 
@@ -32,7 +32,7 @@ def _seconds(step: str, cache: str) -> float:
 
 
 def report() -> None:
-    print("| Import and first step | Cold cache | Warm cache |\n|---|---|---|")
+    print("| Import and two steps | Cold cache | Warm cache |\n|---|---|---|")
     for name, step in _FIRST_STEPS.items():
         with tempfile.TemporaryDirectory() as cache:
             cold = _seconds(step, cache)

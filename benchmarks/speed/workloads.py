@@ -16,17 +16,6 @@ def mlp(hidden: int, outputs: int = 1) -> nn.Module:
     return nn.Sequential(nn.Linear(8, hidden), nn.Tanh(), nn.Linear(hidden, outputs))
 
 
-class Handwritten(nn.Module):
-    """8-15-1 again, as a class that has no kernel."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.first, self.second = nn.Linear(8, 15), nn.Linear(15, 1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).tanh())
-
-
 def batches(samples: int = 1, outputs: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
     x = torch.randn(256, samples, 8)
     y = (x @ torch.randn(8, outputs) / 3).sin() + 0.1 * torch.randn(256, samples, outputs)
@@ -51,22 +40,44 @@ def update(optimizer: ekf.KalmanOptimizer, samples: int = 1, outputs: int = 1) -
     return lambda: optimizer.update(*next(data))
 
 
-def observe(model: nn.Module, backend: str = "auto") -> Work:
-    optimizer, data = ekf.GEKF(model.parameters(), backend=backend), batches()
+def observe(
+    model: nn.Module, backend: str = "auto", samples: int = 1, backward: bool = False
+) -> Work:
+    optimizer, data = ekf.GEKF(model.parameters(), backend=backend), batches(samples)
 
     def work() -> None:
         x, y = next(data)
-        optimizer.observe(model(x), y)
+        loss = optimizer.observe(model(x), y)
+        if backward:
+            loss.backward()
+            optimizer.zero_grad()
         optimizer.step()
 
     return work
 
 
-def multistream(net: nn.Module, streams: int, steps: int, **options: object) -> Work:
+def fit(optimizer: ekf.KalmanOptimizer, x: Tensor, y: Tensor, steps: int, **options: int) -> Work:
+    return lambda: ekf.fit(optimizer, x, y, steps=steps, progress=False, **options)
+
+
+class FlooredR(ekf.RSchedule):
+    def __call__(self, step: ekf.Step) -> Tensor:
+        return step.running_error + 1e-3
+
+
+class FollowingQ(ekf.QSchedule):
+    def __call__(self, step: ekf.Step) -> Tensor:
+        return 0.01 * step.delta.square()
+
+
+def multistream(
+    net: nn.Module, streams: int, steps: int, outputs: int = 1, **options: object
+) -> Work:
     """`steps` filter steps in one call."""
     optimizer = ekf.MultistreamEKF(net, priming=0, **options)
     u = torch.randn(streams, steps, net.inputs)
-    y = u[..., :1].roll(1, 1).tanh() + 0.1 * torch.randn(streams, steps, 1)
+    y = u.roll(1, 1).tanh()[..., :outputs]
+    y = y + 0.1 * torch.randn_like(y)
     return lambda: optimizer.update(u, y, reset=False)
 
 

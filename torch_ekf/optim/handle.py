@@ -19,6 +19,9 @@ from .base import KalmanOptimizer
 Shapes = dict[tuple[int, int], tuple[int, tuple[int, ...]]]
 
 
+_UPDATE = KalmanOptimizer.update  # a run stands in for it only while nobody has replaced it
+
+
 class Snapshot(NamedTuple):
     """Copies of the trained weights, the model's buffers and the filter."""
 
@@ -111,7 +114,7 @@ class Handle:
         optimizer, core = self.optimizer, self._core
         if (
             optimizer._is_watched()
-            or "update" in vars(optimizer)
+            or getattr(optimizer.update, "__func__", None) is not _UPDATE
             or core.pending
             or core.in_closure
             or not optimizer._advice.rate.done

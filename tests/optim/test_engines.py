@@ -1,0 +1,204 @@
+"""The two engines: which one runs, that they agree, and what a run of many steps must keep."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numba
+import pytest
+import torch
+from torch import nn
+
+import torch_ekf as ekf
+from tests.robustness import table
+from tests.robustness.modules import Custom, mlp
+from tests.robustness.table import assert_healthy, assert_same_filter, snapshot, weights
+from torch_ekf.cpu import workspace
+from torch_ekf.filter import running
+
+
+class OwnQ(ekf.QSchedule):
+    def __call__(self, step):
+        return 1e-4 * step.relative_error
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "words"),
+    [
+        (mlp, {}, ["CPU engine runs", "whole in compiled code"]),
+        (mlp, {"q": OwnQ()}, ["on a tape", "calls Python for Q"]),
+        (mlp, {"form": "square_root"}, ["on a tape", "runs on tensors"]),
+        (mlp, {"backend": "torch"}, ["tensor engine runs", 'backend="torch"']),
+        (lambda: mlp(nn.Dropout(0.5)), {}, ["has no tape", "random"]),
+        (lambda: mlp().to("meta"), {}, ["tensor engine runs", "on meta"]),
+    ],
+)
+def test_explain_names_the_engine_and_the_reason(model, options, words):
+    opt = ekf.GEKF(model(), **options)
+    opt.update(torch.randn(2, 3), torch.randn(2, 2))
+    assert [word for word in words if word not in opt.explain()] == []
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("own_class", [False, True])
+def test_a_sample_without_a_batch_dimension_runs_on_the_tape(own_class, outputs):
+    pairs, x = [], torch.randn(5, 3).double()
+    for backend in ("auto", "torch"):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(3, 3), nn.Tanh(), nn.Linear(3, outputs)).double()
+        model = Custom(lambda m, x: m.net(x), net=model) if own_class else model
+        pairs.append((model, ekf.GEKF(model, backend=backend)))
+        for sample in x:
+            pairs[-1][1].update(sample, sample[:outputs].sin())
+    assert pairs[0][1].backend == "numba"
+    assert_same_filter(*pairs, tolerance=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Skipped rows")
+@pytest.mark.parametrize("cost", ["squared", "cross_entropy"])
+@pytest.mark.parametrize("kind", [ekf.GEKF, ekf.DEKF])
+def test_a_run_in_compiled_code_equals_the_steps_that_a_hook_sees(kind, cost):
+    x, weight, runs, seen = torch.randn(103, 3), torch.rand(103), [], []
+    y = x[:, :2].sin() if cost == "squared" else (x[:, 0] > 0).long()
+    x[7, 0] = torch.nan
+    for hooked in (False, True):
+        torch.manual_seed(0)
+        model = mlp()
+        opt = kind(model, cost=cost)
+        if hooked:
+            opt.register_step_post_hook(lambda optimizer, *_: seen.append(optimizer.stats.steps))
+        history = ekf.fit(opt, x, y, weight=weight, steps=130, batch_size=5, progress=False)
+        runs.append((snapshot(model, opt), history.steps, dict(opt.stats), history.loss))
+    assert seen == list(range(1, 131))
+    assert runs[0][:3] == runs[1][:3]
+    assert runs[0][3] == pytest.approx(runs[1][3])
+
+
+def test_fit_takes_many_steps_in_one_call(monkeypatch):
+    opt, x, calls = ekf.GEKF(mlp()), torch.randn(1000, 3), []
+    upkeep = running.Filter.upkeep
+    monkeypatch.setattr(running.Filter, "upkeep", lambda *given: calls.append(upkeep(*given)))
+    ekf.fit(opt, x, x[:, :2], steps=1000, batch_size=1, progress=False)
+    assert opt.stats.steps == 1000
+    assert len(calls) < 100
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it signals the main thread")
+def test_ctrl_c_lands_between_the_steps_of_a_long_call():
+    case = next(c for c in table.CASES if (c.name, c.backend) == ("rtrl", "auto"))
+    (model, opt), (x, y), main = case.build(), case.batch(0, time=200_000), threading.get_ident()
+    opt.update(x[:, :1], y[:, :1])
+    ledger = opt._core.filter.state.ledger
+
+    def press():
+        while ledger[0] < 100:
+            pass
+        signal.pthread_kill(main, signal.SIGINT)
+
+    threading.Thread(target=press, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        opt.update(x[:, 1:], y[:, 1:], reset=False)
+    steps, twin = opt.stats.steps, case.build()
+    assert steps < 200_000
+    twin[1].update(x[:, :steps], y[:, :steps])
+    assert torch.equal(weights(model), weights(twin[0]))
+    assert torch.equal(opt.covariance(), twin[1].covariance())
+
+
+def indefinite(case, **options):
+    model, opt = case.build(**options)
+    saved = opt.state_dict()
+    saved["covariance"] = {name: -10 * part for name, part in saved["covariance"].items()}
+    opt.load_state_dict(saved)
+    return model, opt
+
+
+@table.over(lambda case: case.backend == "torch" and case.name in ("gekf", "dekf", "fuzzy"))
+def test_both_engines_repair_alike(case):
+    pairs = indefinite(case), indefinite(case.on("auto"))
+    for _, opt in pairs:
+        case.train(opt, range(4))
+        assert (opt.stats.repaired, opt.stats.steps, opt.stats.skipped) == (1, 4, 0)
+    assert_same_filter(*pairs)
+
+
+@pytest.mark.filterwarnings("ignore:Skipped a step")
+@table.over(lambda case: case.backend == "torch" and case.name in ("gekf", "dekf", "fuzzy"))
+def test_a_device_drops_the_step_that_finds_p_indefinite_and_repairs_at_the_next(case, monkeypatch):
+    monkeypatch.setattr(running, "readable", lambda tensor: False)
+    model, opt = indefinite(case)
+    before = weights(model), opt.covariance()
+    case.train(opt, [0])
+    assert torch.equal(weights(model), before[0])
+    assert torch.equal(opt.covariance(), before[1])
+    case.train(opt, range(3))
+    assert (opt.stats.repaired, opt.stats.steps, opt.stats.skipped) == (1, 3, 1)
+    assert_healthy(model, opt)
+
+
+@table.over(lambda case: case.backend == "torch")
+def test_a_default_device_does_not_reach_into_a_step(case):
+    (model, opt), plain = case.build(), case.build()
+    batches = [case.batch(seed) for seed in range(2)]
+    with torch.device("meta"):
+        opt = case.optimizer(model)
+        for batch in batches:
+            case.update(opt, *batch)
+    case.train(plain[1], range(2))
+    assert snapshot(model, opt) == snapshot(*plain)
+
+
+CACHED = """
+from torch_ekf.cpu.jit import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+USE_IT = """
+import errno, importlib, pathlib, sys, cached
+
+def again():
+    assert importlib.reload(cached).double(21) == 42
+    return sum(cached.double.stats.cache_hits.values())
+
+assert (again(), again()) == (0, 1)
+for pattern, damage in (("*.nbi", b""), ("*.nbi", b"junk"), ("*.nbc", b"")):
+    for file in pathlib.Path("cache").rglob(pattern):
+        file.write_bytes(damage)
+    assert (again(), again()) == (0, 1)
+
+def full(*arguments, **options):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+for file in pathlib.Path("cache").rglob("*.nbi"):
+    file.write_bytes(b"")
+sys.modules["numba.core.caching"].open = full
+assert (again(), again()) == (0, 0)
+"""
+
+
+def test_a_damaged_cache_is_compiled_afresh_and_a_full_disk_is_done_without(tmp_path):
+    (tmp_path / "cached.py").write_text(CACHED)
+    paths = os.pathsep.join([str(Path(ekf.__file__).parents[1]), str(tmp_path)])
+    environment = os.environ | {"NUMBA_CACHE_DIR": "cache", "PYTHONPATH": paths}
+    command = [sys.executable, "-c", USE_IT]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=False)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@table.over(lambda case: case.backend == "auto" and case.name in ("gekf", "rtrl"))
+def test_a_kernel_that_fails_to_load_leaves_everything_as_it_was(case, monkeypatch):
+    def fail(*_):
+        raise numba.NumbaError("it does not compile")
+
+    model, opt = case.build()
+    before = snapshot(model, opt)
+    monkeypatch.setattr(workspace, "_ADDRESSES", {})
+    monkeypatch.setattr(workspace, "address_of", fail)
+    with pytest.raises(numba.NumbaError):
+        case.train(opt, [0])
+    assert snapshot(model, opt) == before
