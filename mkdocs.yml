@@ -12,6 +12,7 @@ nav:
   - Home: index.md
   - Guide:
       - Getting started: getting-started.md
+      - Identifying a plant: identify.md
       - Choosing an optimizer: choosing.md
       - Your own units: units.md
       - Recurrent networks: recurrent.md

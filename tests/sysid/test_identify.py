@@ -28,7 +28,7 @@ class Rectifier(nn.Module):
         self.weights = nn.Parameter(torch.tensor([0.3, 1.0, -0.8, 0.0]))
 
     def forward(self, x, state=None):
-        (level, last), outputs = state or (x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)), []
+        (level, last), outputs = state or (torch.zeros(len(x), 1), torch.zeros(len(x), 1)), []
         pole, gain, offset, centre = self.weights
         for u in x.unbind(1):
             level, last = pole * level + gain * (u - centre).abs() + offset, level
@@ -76,7 +76,9 @@ def test_the_users_own_model_can_win_and_be_saved(tmp_path):
     loaded = ekf.Plant.load(tmp_path / "plant.pt", models=[Rectifier])
     assert np.abs(loaded.simulate(U[100:], y[100:110]) - y[100:]).max() < 0.02
     np.testing.assert_allclose(
-        loaded(torch.tensor(U)[None, :20, None])[0].detach().flatten(), plant.simulate(U[:20])
+        loaded(torch.tensor(U)[None, :20, None])[0].detach().flatten(),
+        plant.simulate(U[:20]),
+        atol=1e-5,
     )
 
 

@@ -73,6 +73,16 @@ def test_it_can_be_exported_and_trained_on(plant, new):
     assert (twin.simulate(u)[:, 1] - wanted).square().mean() < 24.9
 
 
+def test_the_filter_adapts_it_to_a_changed_plant_in_its_own_units(plant, new):
+    twin, u, y = (
+        copy.deepcopy(plant),
+        new[["u", "w"]].to_numpy(),
+        new[["a", "b"]].to_numpy() + 10 * NOISE,
+    )
+    ekf.fit(ekf.MultistreamEKF(twin), u, y, steps=500, progress=False)
+    assert (np.mean((twin.simulate(u, y[:50]) - y)[50:] ** 2, 0) ** 0.5 < 3 * NOISE).all()
+
+
 @pytest.mark.parametrize("share", [0.5, 0.95])
 def test_the_band_holds_about_its_share(plant, new, share):
     _, low, high = plant.simulate(new, new[:50], band=share)

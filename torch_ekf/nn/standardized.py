@@ -10,10 +10,25 @@ from torch import Tensor, nn
 
 from .. import _convert
 
-_WRAPPERS: "weakref.WeakSet[Standardized]" = weakref.WeakSet()
+_WRAPPERS: "weakref.WeakSet[InOwnUnits]" = weakref.WeakSet()
 
 
-class Standardized(nn.Module):
+class InOwnUnits(nn.Module):
+    """A module that scales its own data, and whose scales the filter's defaults then use."""
+
+    input_mean: Tensor | None
+    target_scale: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        _WRAPPERS.add(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _WRAPPERS.add(self)
+
+
+class Standardized(InOwnUnits):
     r"""Wraps a static or recurrent model with the scaling of its data.
 
     $$y = \mu_y + \sigma_y \, f\big((x - \mu_x) / \sigma_x\big)$$
@@ -65,11 +80,6 @@ class Standardized(nn.Module):
             mean, scale = _moments(records, f"{side}s", like) if records else (None, None)
             self.register_buffer(f"{side}_mean", mean)
             self.register_buffer(f"{side}_scale", scale)
-        _WRAPPERS.add(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        _WRAPPERS.add(self)
 
     def forward(self, x: Tensor, state: Any = None) -> Any:
         x = _standardize(x, self.input_mean, self.input_scale)
@@ -165,11 +175,11 @@ def takes_state(model: nn.Module) -> bool:
     return "state" in names or "hx" in names
 
 
-def wrapper_in(model: nn.Module) -> Standardized | None:
-    return next((m for m in model.modules() if isinstance(m, Standardized)), None)
+def wrapper_in(model: nn.Module) -> InOwnUnits | None:
+    return next((m for m in model.modules() if isinstance(m, InOwnUnits)), None)
 
 
-def wrapper_of(parameters: Iterable[Tensor]) -> Standardized | None:
+def wrapper_of(parameters: Iterable[Tensor]) -> InOwnUnits | None:
     """For an optimizer that was given parameters, and so cannot look in the model."""
     own = set(map(id, parameters))
     return next((m for m in _WRAPPERS if not own.isdisjoint(map(id, m.parameters()))), None)

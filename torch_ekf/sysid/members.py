@@ -156,7 +156,7 @@ def _made(factory: Factory, place: int, inputs: int, outputs: int) -> nn.Module:
     module = factory(*sizes)
     if not isinstance(module, nn.Module) or not list(module.parameters()):
         raise TypeError(f"models[{place}] must return an nn.Module with weights, got {module!r}.")
-    return module.double().eval()
+    return module.eval()
 
 
 def trimmed_mean(runs: Sequence[Tensor]) -> Tensor:

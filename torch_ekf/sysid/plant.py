@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from ..nn._sequences import starting_state
+from ..nn.standardized import InOwnUnits
 from . import storage, tables
 from .linearization import Linearization, linearize
 from .members import Factory, Network, Own, trimmed_mean
@@ -29,7 +30,7 @@ LEVELS = np.linspace(0, 1, 1001)  # at which the held-out errors' quantiles are 
 _FAR_INPUT, _FAR_OUTPUT = 0.5, 3.0  # in widths of the training range
 
 
-class Plant(nn.Module):
+class Plant(InOwnUnits):
     r"""An identified model, in the user's units. `identify` and `Plant.load` make one.
 
     $$y_t = \bar y + \sigma_y \operatorname{trimmed\ mean}_k\ g_k(x^k_t, \tilde u_{t-d}),
@@ -72,6 +73,14 @@ class Plant(nn.Module):
         self.inputs, self.outputs, self.states = len(u.names), len(y.names), sum(self._sizes)
         self.register_buffer("quantiles", y.mean.new_zeros(len(LEVELS), self.outputs))
         self.register_buffer("typical_error", y.mean.new_ones(self.outputs))
+
+    @property
+    def input_mean(self) -> Tensor:  # type: ignore[override]
+        return self.u.mean
+
+    @property
+    def target_scale(self) -> Tensor:  # type: ignore[override]
+        return torch.where(self.y.scale > 0, self.y.scale, 1.0)
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         dtype = self.y.mean.dtype

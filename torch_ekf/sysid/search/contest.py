@@ -6,6 +6,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
@@ -16,7 +17,7 @@ from .judging import Candidate, held_run, is_stable, judged, leaders, score, tea
 from .model import Model
 from .recipes import EFFORTS, Recipe, Round, first_round
 from .records import SCORED, Array, Fold, Record, sample, total
-from .training import Stage, Trained, isolated
+from .training import Setting, Stage, Trained, isolated
 
 Job = Callable[[], Sequence[Stage]]
 _ROOMY = 50  # samples for each weight, with which a model may grow
@@ -41,9 +42,9 @@ class Outcome(NamedTuple):
     discarded: int
 
 
-def _attempt(job: Job, fold: Fold, seed: int) -> list[tuple[Trained, Manner, Array] | None]:
+def _attempt(job: Job, fold: Fold, setting: Setting) -> list[tuple[Trained, Manner, Array] | None]:
     """Each model that the job makes, with its held-out run; None for one that is unstable."""
-    with isolated(seed):
+    with isolated(setting):
         try:
             return [
                 (m, manner, held_run(m, fold)) if is_stable(m, fold.train) else None
@@ -53,9 +54,11 @@ def _attempt(job: Job, fold: Fold, seed: int) -> list[tuple[Trained, Manner, Arr
             return [None]
 
 
-def _refit(model: Trained, job: Callable[[], Trained], records: list[Record], seed: int) -> Trained:
+def _refit(
+    model: Trained, job: Callable[[], Trained], records: list[Record], setting: Setting
+) -> Trained:
     """What the job makes of all the records, unless that is worse there, or unstable."""
-    with isolated(seed):
+    with isolated(setting):
         stretches = sample(records, 4 * SCORED, 5000)
         whole = Fold(records, stretches, min(50, min(r.length for r in stretches) // 2))
         try:
@@ -74,7 +77,7 @@ class Contest:
         self.draws, self.lines = np.random.default_rng(seed), count(1)
         self.candidates: list[Candidate] = []
         self.recipes: dict[int, Recipe] = {}
-        self.discarded = 0
+        self.dtype, self.discarded = torch.get_default_dtype(), 0
 
     def run(self, factories: Sequence[Factory], progress: bool) -> Outcome:
         stages: list[tuple[str, Callable[[], None]]] = [
@@ -103,7 +106,7 @@ class Contest:
         return int(self.draws.integers(2**62))
 
     def _linear(self) -> None:
-        with isolated(0):
+        with isolated(Setting(0, self.dtype)):
             self.baseline = baseline.search(self.records, self.effort.folds, self.effort.seconds)
         self.records, self.folds = self.baseline.records, self.baseline.folds
         self.candidates += self.baseline.entrants
@@ -112,7 +115,7 @@ class Contest:
 
     def _first_round(self, factories: Sequence[Factory]) -> None:
         linear = [c.models[0] for c in self.candidates if isinstance(c.models[0], Model)]
-        with isolated(0):
+        with isolated(Setting(0, self.dtype)):
             others = views.suggested(linear, self.folds[0].train)
         small, best = self.baseline.small, self.baseline.best
         listed = first_round(small.states, best.states, linear[0].outputs, others)
@@ -177,7 +180,7 @@ class Contest:
     def _hold(self, entries: list[Entry]) -> None:
         """Run the jobs, and enter what they make."""
         calls = [
-            delayed(_attempt)(job, fold, self._seed())
+            delayed(_attempt)(job, fold, Setting(self._seed(), self.dtype))
             for entry in entries
             for job, fold in zip(entry.jobs, self.folds, strict=True)
         ]
@@ -205,6 +208,6 @@ class Contest:
             manner = c.manner._replace(cautious=folds > 1, looseness=0.3)
             job: Callable[[], Trained] = partial(training.refitted, model, records, seconds, manner)
             job = job if c.design is None else partial(arx.fitted, records, c.design)
-            calls.append(delayed(_refit)(model, job, records, self._seed()))
+            calls.append(delayed(_refit)(model, job, records, Setting(self._seed(), self.dtype)))
         models = Parallel(n_jobs=self.n_jobs, max_nbytes=None)(calls)
         return [(c.name, model) for (c, _), model in zip(picked, models, strict=True)]

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,13 +33,31 @@ _POOLS = ThreadpoolController()
 
 
 @contextmanager
-def isolated(seed: int) -> Iterator[None]:
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+class Setting(NamedTuple):
+    """What a job must not take from its worker. The user's modules are made in `dtype`."""
+
+    seed: int
+    dtype: torch.dtype
+
+
+@contextmanager
+def isolated(setting: Setting) -> Iterator[None]:
     """The same arithmetic in any process or thread, which is left as it was.
 
     Warnings are dropped: a candidate that goes wrong is judged by its free run.
     """
     with (
         _ONE_JOB,
+        _default_dtype(setting.dtype),
         torch.device("cpu"),
         torch.random.fork_rng([]),
         torch.inference_mode(False),
@@ -46,19 +65,18 @@ def isolated(seed: int) -> Iterator[None]:
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
     ):
-        threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+        threads = torch.get_num_threads()
         warnings.simplefilter("ignore")
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(setting.seed)
         try:
             torch.set_num_threads(1)
-            torch.set_default_dtype(torch.float64)
             with _POOLS.limit(limits=1, user_api="blas"):
                 yield
         finally:
             torch.set_num_threads(threads)
-            torch.set_default_dtype(dtype)
 
 
+@_default_dtype(torch.float64)
 def started(
     recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int
 ) -> list[Stage]:
