@@ -108,6 +108,25 @@ def test_ctrl_c_lands_between_the_steps_of_a_long_call():
     assert torch.equal(opt.covariance(), twin[1].covariance())
 
 
+@table.over(lambda case: case.backend == "auto" and case.name in ("gekf", "rtrl"))
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_a_repeated_call_still_sees_a_change_of_the_model(case, scheduled):
+    def run(m, x, *state):
+        return m.net(m.gain * x, *state)
+
+    pairs = []
+    for own in (case, case.on("torch")):
+        model = Custom(run, net=own.model(), gain=1.0)
+        pairs.append((model, own.optimizer(model)))
+        if scheduled:
+            torch.optim.lr_scheduler.ConstantLR(pairs[-1][1], 1.0)
+        own.train(pairs[-1][1], range(3))
+        model.gain = 2.0
+        own.train(pairs[-1][1], range(3))
+    assert pairs[0][1].backend == "numba"
+    assert_same_filter(*pairs, tolerance=1e-5)
+
+
 def indefinite(case, **options):
     model, opt = case.build(**options)
     saved = opt.state_dict()

@@ -160,9 +160,11 @@ class CompiledFilter:
     ) -> float:
         """Run (streams, time, ...) inputs, targets and weights. Returns the mean cost."""
         streams, steps = data[0].shape[:2]
-        u, target, weight = (
-            _NO_WEIGHTS[1] if p is None else doubles(p).reshape(streams, steps, -1) for p in data
+        u, target = (
+            doubles(data[0]).reshape(streams, steps, -1),
+            doubles(data[1]).reshape(streams, steps, -1),
         )
+        weight = _NO_WEIGHTS[1] if data[2] is None else doubles(data[2])
         space = self._workspace(noise, streams, taped.outputs)
         space.link_cost()
         lanes, job = self._lanes.get(taped, carried, correct_state), space.job

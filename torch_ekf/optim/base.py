@@ -139,6 +139,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         del self._weight_limit
         inherited = all(group["p0"] is defaults["p0"] for group in self.param_groups)
         settings.open_prior = p0 is None and inherited and settings.cost == "squared"
+        settings.watch_units &= inherited  # a group's own p0 is for the units that it has
         self._settle_priors(self.param_groups, model)
         if any("q_per_p0" in group for group in self.param_groups) and not self._recurrent:
             self._replace_default_q(ErrorScaledQ())  # its units are those of the default p0
@@ -278,12 +279,13 @@ class KalmanOptimizer(torch.optim.Optimizer):
             except BaseException:
                 core.pending, core.in_closure = before, False
                 raise
-        self._synced().settle_stats()
-        if job is None:
-            self._advise()
         if job is not None:
+            core.sync_for_update(self.param_groups)
             job()
-        elif core.pending:
+            return loss
+        self._synced().settle_stats()
+        self._advise()
+        if core.pending:
             core.step(self.param_groups)
         elif core.settings.cost == "scalar" and loss is not None:
             core.step(self.param_groups, observed.from_gradients(core, loss))

@@ -148,7 +148,9 @@ class Core:
     def step(self, groups: Groups, *more: Rows) -> None:
         """On the observations that are waiting, and any more."""
         noise, batches, self.pending = self.noise(groups), [*self.pending, *more], []
-        self.engine.step(stack([converted(rows, self.layout.p0) for rows in batches]), noise)
+        if len(batches) > 1:
+            batches = [converted(rows, self.layout.p0) for rows in batches]
+        self.engine.step(stack(batches), noise)
 
     def stats(self) -> Stats:
         stats = self._stats() if self._stats else None

@@ -31,10 +31,13 @@ def tables(
     cost: str, layout: Layout, shape: tuple[int, ...], target: Any, weight: Any
 ) -> tuple[Tensor, Tensor | None]:
     """The same as (samples, outputs), with the dtype of P."""
-    flat, (target, weight) = costs.table_shape(shape), aligned(cost, layout, shape, target, weight)
-    return target.to(layout.dtype).reshape(flat), None if weight is None else weight.to(
-        layout.dtype
-    ).reshape(flat)
+    target, weight = aligned(cost, layout, shape, target, weight)
+    return _table(target, layout), None if weight is None else _table(weight, layout)
+
+
+def _table(values: Tensor, layout: Layout) -> Tensor:
+    values = values if values.dtype is layout.dtype else values.to(layout.dtype)
+    return values if values.ndim == 2 else values.reshape(costs.table_shape(values.shape))
 
 
 def sequences(layout: Layout, inputs: Any) -> Tensor:

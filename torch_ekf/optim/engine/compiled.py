@@ -60,6 +60,8 @@ class CpuEngine(TensorEngine):
         self._filter = CompiledFilter(own, layout)
         self._tapes: Tapes = old._tapes if isinstance(old, CpuEngine) else Tapes()
         self._usual: _Usual | None = None
+        self._vouched: _Usual | None = None  # the same, from `is_current` until it is used
+        self._carried: Carried | None = None  # the streams of the last call
         self._dtype = layout.parameters[0].dtype
         insists = self.settings.backend == "numba"
         self.backend = old.backend if old else "numba" if insists or model is not None else "torch"
@@ -82,7 +84,26 @@ class CpuEngine(TensorEngine):
     def is_current(self) -> bool:
         if self._usual and not self._usual.taped.is_current():
             self._usual = None
+        self._vouched = self._usual
         return self._usual is not None
+
+    def _note(
+        self, taped: TapedModel, inputs: Any, target: Any, weight: Any, taken: Tensor
+    ) -> None:
+        """Remember a call that needed no conversion. The tape took the inputs as `taken`."""
+        if (
+            weight is None
+            and type(inputs) is Tensor is type(target)
+            and taken.dtype == inputs.dtype
+        ):
+            form = _form(inputs), _form(target)
+            if all(dtype in _READY and rest == [True, False, False] for _, dtype, *rest in form):
+                self._usual = _Usual(taped, form, taken.shape)
+
+    def _repeated(self, inputs: Any, target: Any, weight: Any) -> _Usual | None:
+        usual, self._vouched = self._vouched, None
+        plain = weight is None and type(inputs) is Tensor is type(target)
+        return usual if usual and plain and (_form(inputs), _form(target)) == usual.form else None
 
     def _step(self, rows: Rows, noise: Noise) -> None:
         self._filter.step(rows, noise)
@@ -136,8 +157,7 @@ class CpuEngine(TensorEngine):
         )
 
     def update(self, inputs: Any, target: Any, weight: Any, noise: Noise) -> Tensor:
-        usual, plain = self._usual, weight is None and type(inputs) is Tensor is type(target)
-        if usual and plain and (_form(inputs), _form(target)) == usual.form:
+        if usual := self._repeated(inputs, target, weight):
             tape, form, view = usual
             if self._tapes.agrees(tape, inputs if inputs.shape == view else inputs.reshape(view)):
                 self.backend = "numba"
@@ -155,10 +175,8 @@ class CpuEngine(TensorEngine):
             self.step(rows, noise)
             return loss
         total = self._run_batches(taped, target, weight, len(x), noise)
-        if plain and x.dtype == inputs.dtype and self.settings.cost in costs.SQUARED:
-            form = _form(inputs), _form(target)
-            if all(dtype in _READY and rest == [True, False, False] for _, dtype, *rest in form):
-                self._usual = _Usual(taped.model, form, x.shape)
+        if self.settings.cost in costs.SQUARED:
+            self._note(taped.model, inputs, target, weight, x)
         return arrays.scalar(total, self._dtype)
 
     def update_in_batches(
@@ -200,26 +218,40 @@ class CpuEngine(TensorEngine):
         taped = self._found(self._tapes.recurrent(self.model, self.layout, u, carried, learning))
         return super().cell(u, carried, learning) if taped is None else TapedCell(taped)
 
-    def _run(self, own: Streams, cell: Cell, batch: Sequences, reset: bool, noise: Noise) -> Tensor:
-        settings = self.settings
-        if (
-            not isinstance(cell, TapedCell)
-            or settings.shared
-            or settings.cost == "scalar"
-            or not batch.target.numel()
-        ):
-            return super()._run(own, cell, batch, reset, noise)
-        carried = own.start(cell, batch.u, arrays.DOUBLES, reset, self.own)
+    def update_streams(
+        self, own: Streams, inputs: Any, target: Any, weight: Any, reset: bool, noise: Noise
+    ) -> Tensor:
+        usual, carried = self._repeated(inputs, target, weight), own.carried
+        if usual and not reset and carried and carried is self._carried and not carried.fresh:
+            taped = usual.taped
+            if taped.is_trusted or self._tapes.agrees(taped, inputs[:, 0], carried.belief.state):
+                self.backend = "numba"
+                return self._run_compiled(
+                    own, taped, carried, Sequences(inputs, target, None), noise
+                )
+        self._usual = None
+        u = measure.sequences(self.layout, inputs)
+        cell = self.cell(u, None if reset else own.carried, learning=True)
+        batch = Sequences.of(self.settings.cost, self.layout, cell, u, target, weight)
+        on_tensors = (
+            self.settings.shared or self.settings.cost == "scalar" or not batch.target.numel()
+        )
+        if on_tensors or not isinstance(cell, TapedCell):
+            return self._run(own, cell, batch, reset, noise)
+        self._carried = own.start(cell, u, arrays.DOUBLES, reset, self.own)
+        if self.settings.cost in costs.SQUARED:
+            self._note(cell.taped, inputs, target, weight, u)
+        return self._run_compiled(own, cell.taped, self._carried, batch, noise)
 
+    def _run_compiled(
+        self, own: Streams, taped: TapedModel, carried: Carried, batch: Sequences, noise: Noise
+    ) -> Tensor:
         def fill() -> Tensor:
-            return fill_gaps(
-                self.model,
-                torch.full(batch.u.shape[2:], torch.nan, dtype=torch.float64, device="cpu"),
-            )
+            return fill_gaps(self.model, arrays.DOUBLES.new_full(batch.u.shape[2:], torch.nan))
 
         try:
             loss = self._filter.run_streams(
-                cell.taped, carried, batch[:3], fill, own.settings.correct_state, noise
+                taped, carried, batch, fill, own.settings.correct_state, noise
             )
         finally:
             if carried.time[0]:
