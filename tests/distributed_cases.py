@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import distributed as dist
 from torch import nn
 from torch.nn.utils import parameters_to_vector
@@ -125,6 +126,22 @@ def reshard(folder):
             owner.load_state_dict(state)
     take_steps(model, opt)
     return outcome(model, opt, checkpoint=(model.state_dict(), opt.state_dict()))
+
+
+def resumed_by_dcp(folder):
+    """Each rank goes on with its own streams, and with its own blocks of P."""
+
+    def build():
+        model = rmlp()
+        options = {"decoupling": "node", "shard": world_size() > 1, "priming": 2, **EXPLICIT}
+        return {"model": model, "optimizer": ekf.MultistreamEKF(model, **options)}
+
+    u, first, second = own(drawn(3, 12, 1), 1), build(), build()
+    first["optimizer"].update(u[:, :6], u[:, :6].tanh())
+    dcp.save(first, checkpoint_id=folder / f"dcp{world_size()}")
+    dcp.load(second, checkpoint_id=folder / f"dcp{world_size()}")
+    second["optimizer"].update(u[:, 6:], u[:, 6:].tanh(), reset=False)
+    return outcome(*second.values())
 
 
 def rollback(folder):
@@ -273,6 +290,7 @@ LIKE_ONE_PROCESS = {
     "sharded predict": sharded_predict,
     "sharded unfreezing": sharded_unfreezing,
     "reshard": reshard,
+    "distributed checkpoint": resumed_by_dcp,
     "rollback": rollback,
     "fit": fit_streams,
     "Lightning automatic": partial(lightning, kind="Automatic"),

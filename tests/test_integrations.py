@@ -185,7 +185,7 @@ def test_the_cli_sets_the_filters_options(module, arguments, monkeypatch):
     cli.trainer.fit(cli.model, loader())
     (opt,) = cli.trainer.optimizers
     assert (type(opt), opt.param_groups[0]["p0"], opt.stats.steps) == (ekf.DEKF, 0.5, 4)
-    assert any(leaf == "RobustR" for _, leaf in table.leaves(opt.state_dict()) if type(leaf) is str)
+    assert table.contents(opt)["r"]["class"] == "RobustR"
 
 
 def test_the_learning_rate_monitor_logs_the_weight_decay(tmp_path):

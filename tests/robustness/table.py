@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import torch_ekf as ekf
+from torch_ekf.optim.torch_layout import unpack
 
 INPUTS, OUTPUTS = 3, 2
 
@@ -118,9 +119,14 @@ def leaves(value, path=""):
             yield f"{path}/{key}", part
 
 
+def contents(opt):
+    """A checkpoint by its parts, without the layout around them. It loads as it is."""
+    return unpack(opt.state_dict())
+
+
 def snapshot(model, opt, without=()):
     """The weights and the optimizer's whole state. Two are equal only if every bit is."""
-    state = {"weights": weights(model), **opt.state_dict()}
+    state = {"weights": weights(model), **contents(opt)}
     return {
         path: leaf.numpy().tobytes() if type(leaf) is torch.Tensor else leaf
         for path, leaf in leaves({k: v for k, v in state.items() if k not in without})
@@ -129,7 +135,7 @@ def snapshot(model, opt, without=()):
 
 def assert_healthy(model, opt):
     """Everything is finite, and P is symmetric and positive semi-definite to rounding."""
-    for path, leaf in leaves({"weights": weights(model), **opt.state_dict()}):
+    for path, leaf in leaves({"weights": weights(model), **contents(opt)}):
         if isinstance(leaf, (torch.Tensor, float)):
             assert np.isfinite(np.asarray(leaf)).all(), path
     P = opt.covariance()

@@ -267,7 +267,7 @@ def test_float32_stays_definite_or_is_repaired(case):
 @table.named("gekf", "dekf", "gekf-sequential", "dekf-sequential", "fuzzy")
 def test_an_indefinite_p_is_repaired_and_counted(case):
     model, opt = case.build(dtype=torch.float32)
-    saved = opt.state_dict()
+    saved = table.contents(opt)
     saved["covariance"] = {name: -part for name, part in saved["covariance"].items()}
     opt.load_state_dict(saved)
     losses = case.train(opt, [0] * 4)

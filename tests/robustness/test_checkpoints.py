@@ -222,7 +222,7 @@ def test_a_refused_checkpoint_changes_nothing(case):
     def trained(owner, model, **options):
         opt = owner.optimizer(model, **{"r": ekf.RobustR(0.3), **options})
         owner.train(opt, [1])
-        return opt.state_dict()
+        return table.contents(opt)
 
     model, opt = case.build(r=ekf.RobustR(0.1))
     case.train(opt, [0])
@@ -236,6 +236,10 @@ def test_a_refused_checkpoint_changes_nothing(case):
         (torch.optim.Adam(model.parameters()).state_dict(), "not a checkpoint"),
         (model.state_dict(), "not a checkpoint"),
         *_damaged(trained(case, case.model())),
+        ({**opt.state_dict(), "format_version": 99}, "Upgrade"),
+        ({**opt.state_dict(), "param_groups": []}, "damaged"),
+        ({**opt.state_dict(), "state": {0: {"filter": ("{",)}}}, "damaged"),
+        ({**opt.state_dict(), "state": {}}, "damaged"),
     ]
     before = snapshot(model, opt)
     for saved, message in refused:
@@ -291,9 +295,11 @@ def test_state_dict_hooks_run():
     assert seen == ["saving", "loaded"]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @table.every
-def test_a_format_1_checkpoint_still_loads(case):
-    saved = torch.load(write_checkpoints.FOLDER / f"format1-{case.name}.pt", weights_only=True)
+def test_a_checkpoint_of_each_format_still_loads(case, version):
+    path = write_checkpoints.FOLDER / f"format{version}-{case.name}.pt"
+    saved = torch.load(path, weights_only=True)
     model, opt = write_checkpoints.build(case, seed=1)
     model.load_state_dict(saved["model"])
     opt.load_state_dict(saved["optimizer"])
@@ -304,8 +310,10 @@ def test_a_format_1_checkpoint_still_loads(case):
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("name", write_checkpoints.DEFAULTS)
-def test_a_format_1_checkpoint_resumes_under_the_defaults_of_its_day(name, backend):
-    saved = torch.load(write_checkpoints.FOLDER / f"format1-default-{name}.pt", weights_only=True)
+@pytest.mark.parametrize("version", [1])
+def test_a_checkpoint_resumes_under_the_defaults_of_its_day(version, name, backend):
+    path = write_checkpoints.FOLDER / f"format{version}-default-{name}.pt"
+    saved = torch.load(path, weights_only=True)
     case, model, opt = write_checkpoints.build_by_default(name, backend, seed=1)
     model.load_state_dict(saved["model"])
     opt.load_state_dict(saved["optimizer"])

@@ -154,6 +154,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
             settings.target_variance = wrapper.target_scale.detach().cpu().double().square()
         own_p0 = max(priors.largest(group["p0"]) for group in self.param_groups)
         boldness = 0.0 if p0 is None or r is None else own_p0 / getattr(as_r(r), "value", 1.0)
+        # If this were empty, torch.distributed.checkpoint would take a step to fill it.
+        self.state[parameters[0]] = {}
         self._advice = Advice(
             StartingRate(float(lr), boldness),
             RawInputs(model is None or p0 is not None),
@@ -250,7 +252,9 @@ class KalmanOptimizer(torch.optim.Optimizer):
         )
         core.engine.backend = "numba" if core.settings.backend == "numba" else "torch"
         if not core.pending and jacobian is None:
-            self._advice.terms.begin(core.filter.state.counts()[CLOCK], core.layout.parameters)
+            state = core.filter.state
+            clock = state.counts()[CLOCK] if state.ledger.is_cpu else None
+            self._advice.terms.begin(clock, core.layout.parameters)
         self._advice.terms.watch(loss, prediction)
         core.pending.append(rows)
         return loss

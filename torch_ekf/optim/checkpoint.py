@@ -6,6 +6,7 @@ Torch's own loader would cast P to the parameters' dtype, so none of the state g
 
 import zlib
 from dataclasses import replace
+from json import JSONDecodeError
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from torch import Tensor
 
 from .. import _checks
 from .._commit import complete
+from ..filter import distributed
 from ..filter.covariance.sharded import Sharded
 from ..filter.settings import RESTORED, STRUCTURAL
 from ..schedules.base import QSchedule, RSchedule, Schedule
 from ..schedules.serialize import load_schedule, rebuilt, save_schedule, stand_in
 from . import checkpoint_parts as parts
-from . import priors
+from . import priors, torch_layout
 from .core import Core
 
 if TYPE_CHECKING:
@@ -67,7 +69,6 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
     own, streams = core.filter.state, core.streams
     state = {
         "format_version": FORMAT_VERSION,
-        "state": {},
         "param_groups": groups,
         "structure": _structure(optimizer, core),
         "settings": {name: groups[0].get(name, getattr(core.settings, name)) for name in RESTORED},
@@ -77,9 +78,16 @@ def save(optimizer: "KalmanOptimizer") -> dict[str, Any]:
         "pending": [*map(parts.save_rows, core.pending)],
         "streams": streams and parts.save_streams(streams, own),
     }
+    every = [p for group in optimizer.param_groups for p in group["params"]]
+    trained = [number for number, p in enumerate(every) if p.requires_grad]
+    state = torch_layout.pack(state, trained, _rank(core))
     for hook in optimizer._optimizer_state_dict_post_hooks.values():
         state = hook(optimizer, state) or state
     return state
+
+
+def _rank(core: Core) -> int | None:
+    return distributed.rank() if core.settings.shared else None
 
 
 def _check(optimizer: "KalmanOptimizer", core: Core, saved: Any) -> None:
@@ -138,6 +146,7 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
     own, reference = core.filter.state, core.layout.p0
 
     try:  # everything that can fail comes before the first change
+        saved = torch_layout.unpack(saved, _rank(core))
         _check(optimizer, core, saved)
         saved = _upgraded(saved)
         r = _successor(core.r, saved["r"], RSchedule) if optimizer._r_is_default else core.r
@@ -157,7 +166,7 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
         pending = [parts.read_rows(rows, reference) for rows in saved["pending"]]
         if core.streams:
             streams = parts.read_streams(saved["streams"], core.settings.cost, reference)
-    except (KeyError, TypeError, AttributeError, IndexError) as error:
+    except (KeyError, TypeError, AttributeError, IndexError, JSONDecodeError) as error:
         raise ValueError(f"The checkpoint is damaged or incomplete ({error!r}).") from error
 
     def write() -> None:
@@ -192,5 +201,5 @@ def _load_group(saved: dict[str, Any], group: dict[str, Any]) -> dict[str, Any]:
         values["param_names"] = group["param_names"]
     return {
         **values,
-        "p0": priors.resolve(saved["p0"], group["params"], [None] * len(saved["params"])),
+        "p0": priors.resolve(saved["p0"], group["params"], [None] * len(group["params"])),
     }

@@ -15,6 +15,7 @@ from ..filter.state import CLOCK, INDEX, START
 from ..jacobian.inputs import as_arguments
 from . import measure, refusals
 from .base import KalmanOptimizer
+from .torch_layout import unpack
 
 Shapes = dict[tuple[int, int], tuple[int, tuple[int, ...]]]
 
@@ -222,7 +223,7 @@ class Handle:
         r_scale = own.r_scale * r_factor
         self._load(
             snapshot.tensors,
-            {**snapshot.state, "pending": []},
+            {**unpack(snapshot.state), "pending": []},
             partial(own.ledger[INDEX + 1 :].copy_, own.ledger[INDEX + 1 :].clone()),
             assign(own, planned=own.planned, r_scale=r_scale),
             partial(self._core.filter.take_as_read),

@@ -32,22 +32,23 @@ To shrink all the weights, give the optimizer weight_decay."""
 
 class AddedTerms:
     def __init__(self) -> None:
-        self.fresh, self.done = True, False
+        self.begun, self.done = 0, False
         self._audit: _Audit | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_audit": None}
 
-    def begin(self, clock: int, parameters: list[Tensor]) -> None:
-        """Call before a step's first observation."""
+    def begin(self, clock: int | None, parameters: list[Tensor]) -> None:
+        """Call before a step's first observation. Leave out a `clock` that a device holds."""
+        clock, self.begun = self.begun if clock is None else clock, self.begun + 1
         abandoned, self._audit = self._audit, None
         if abandoned is not None:
             abandoned.close()
-        due = self.fresh or clock & (clock + 1) == 0 or clock % _PERIOD == _PERIOD - 1
+        due = self.begun == 1 or clock & (clock + 1) == 0 or clock % _PERIOD == _PERIOD - 1
         if due and not self.done and has_values(parameters[0]):
             # A hook on a parameter may clip its gradient on the way.
             watched = [p for p in parameters if not p._backward_hooks]
-            self.fresh, self._audit = False, _Audit(watched) if watched else None
+            self._audit = _Audit(watched) if watched else None
 
     def watch(self, loss: Tensor, prediction: Tensor) -> None:
         """Call with each loss that `observe` returns."""
