@@ -116,7 +116,7 @@ def _assembled(
         linear=[describe(c.name, c.models[0]) for c in outcome.linear],
         ranking=[(describe(c.name, c.models[0]), c.score) for c in ranking],
         samples=samples,
-        held_out=len(outcome.targets),
+        held_out=int(np.isfinite(outcome.targets).any(1).sum()),
         notes=notes,
         warnings=doubts,
     )

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Span = tuple[int, int, int]  # a record, and a start and a stop in it
 Item = TypeVar("Item")
 
 FOLDS = 4
 SCORED = 25_000  # held-out samples, beyond which more would tell little
 HORIZON = 50  # of a forecast, when there is no input to keep a free run in step
-_MOST_STRETCHES = 48
+_MOST_STRETCHES, _LEAD = 48, 5000
 
 
 class Record(NamedTuple):
@@ -105,32 +106,47 @@ def split(records: Sequence[Record], folds: int) -> list[Fold]:
         window = min(HORIZON, typical // 2)
     result = []
     for fold in range(FOLDS):
-        train: list[tuple[int, int, int]] = []
-        held = []
+        train: list[Span] = []
+        spans: list[Span] = []
         for place, (i, start, stop) in enumerate(blocks):
             # The shift keeps like experiments from all losing the same part.
             if (place + place // FOLDS + 1) % FOLDS == fold:
-                held.append(records[i].cut(max(0, start - window), stop))
+                spans.append((i, start, stop))
             elif train and train[-1][::2] == (i, start):
                 train[-1] = i, train[-1][1], stop
             else:
                 train.append((i, start, stop))
         kept = pieces([records[i].cut(start, stop) for i, start, stop in train], size)
-        held = _scorable(held, window, is_driven(records))
+        held = (_led if is_driven(records) else _forecasts)(records, spans, window)
+        held = [record for record in held if np.isfinite(record.y[window:]).any()]
         if kept and held:
             result.append(Fold(kept, held, window))
     return result[:folds]
 
 
-def _scorable(held: list[Record], window: int, driven: bool) -> list[Record]:
-    if not driven:
-        held = [
-            record.cut(start, start + window + HORIZON)
-            for record in held
-            for start in range(0, record.length - window, HORIZON // 2)
-        ]
-    held = [record for record in held if np.isfinite(record.y[window:]).any()]
-    held = evenly(held, _MOST_STRETCHES if driven else 12)
-    if total(held) > 2 * SCORED:  # in parts, so that a very long record is still judged all over
-        held = evenly(pieces(held, SCORED // 4), 8)
-    return [record for record in held if record.length > window]
+def _led(records: list[Record], spans: list[Span], window: int) -> list[Record]:
+    """Each span, after a lead-in that is not scored.
+
+    A run that started at the span would reward a slow mode that merely holds the latest
+    disturbance, and hide the drift that this mode causes in a long run.
+    """
+    spans, held = evenly(spans, _MOST_STRETCHES), []
+    for i, start, stop in spans:
+        first = max(0, start - _LEAD)
+        u, y = records[i].cut(first, min(stop, start + 2 * SCORED // len(spans)))
+        y = y.copy()
+        y[window : start - first] = np.nan
+        held.append(Record(u, y))
+    return held
+
+
+def _forecasts(records: list[Record], spans: list[Span], window: int) -> list[Record]:
+    starts = [
+        (i, start, stop)
+        for i, first, stop in spans
+        for start in range(max(0, first - window), stop - window, HORIZON // 2)
+    ]
+    return [
+        records[i].cut(start, min(stop, start + window + HORIZON))
+        for i, start, stop in evenly(starts, 12)
+    ]
