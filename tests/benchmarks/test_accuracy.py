@@ -6,8 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from scipy.optimize import curve_fit
 
 import torch_ekf as ekf
+from benchmarks import datasets, physical
 from benchmarks.accuracy import recipes
 from benchmarks.accuracy.__main__ import STUDIES, main
 from benchmarks.race import __main__ as race
@@ -65,3 +68,19 @@ def test_the_manual_shows_the_recipes_that_are_measured():
     page = (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
     shown = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
     assert Path(recipes.__file__).read_text(encoding="utf-8").endswith(shown)
+
+
+def test_a_physical_fit_and_its_standard_errors_are_those_of_least_squares():
+    x = torch.linspace(0.5, 6, 24, dtype=torch.float64)[:, None]
+    law, start = physical.LAWS["Chwirut2"], torch.tensor([0.15, 0.008, 0.01], dtype=x.dtype)
+    y = law(torch.tensor([0.17, 0.005, 0.012]), x) + torch.randn_like(x)
+    best, covariance = curve_fit(
+        lambda _, *b: (law(b, x) - y).flatten().numpy(), None, [0] * 24, start.tolist()
+    )
+    best, deviations = torch.tensor(best), torch.tensor(covariance).diagonal().sqrt()
+    rss = (law(best, x) - y).square().sum().item()
+    problem = datasets.Certified("Chwirut2", x, y, best, deviations, (start,), rss)
+    rmse, rough, exact = physical.run(problem, start, epochs=40, seed=0)
+    assert rmse < 1.01
+    assert ((rough > 0.9) & (rough < 3)).all()
+    assert ((exact - 1).abs() < 0.02).all()

@@ -129,7 +129,7 @@ def test_a_repeated_call_still_sees_a_change_of_the_model(case, scheduled):
 
 def indefinite(case, **options):
     model, opt = case.build(**options)
-    saved = opt.state_dict()
+    saved = table.contents(opt)
     saved["covariance"] = {name: -10 * part for name, part in saved["covariance"].items()}
     opt.load_state_dict(saved)
     return model, opt
