@@ -10,6 +10,8 @@ from pathlib import Path
 import numba
 import pytest
 import torch
+from numba.core import caching, codegen, compiler
+from numba.core.options import DefaultOptions
 from torch import nn
 
 import torch_ekf as ekf
@@ -168,6 +170,23 @@ def test_a_default_device_does_not_reach_into_a_step(case):
             case.update(opt, *batch)
     case.train(plain[1], range(2))
     assert snapshot(model, opt) == snapshot(*plain)
+
+
+def test_the_private_names_of_numba_that_are_leaned_on():
+    leaned_on = {
+        caching.FunctionCache: ["_index_key", "load_overload", "save_overload", "flush"],
+        codegen.JITCodeLibrary: [
+            "_optimize_functions",
+            "_optimize_final_module",
+            "_finalize_final_module",
+        ],
+        compiler.Compiler: ["compile_extra"],
+        DefaultOptions: ["_nrt"],
+    }
+    assert [
+        name for owner, names in leaned_on.items() for name in names if not hasattr(owner, name)
+    ] == []
+    assert isinstance(numba.njit(cache=True)(table.weights)._cache, caching.FunctionCache)
 
 
 CACHED = """
