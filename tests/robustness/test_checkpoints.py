@@ -310,7 +310,7 @@ def test_a_checkpoint_of_each_format_still_loads(case, version):
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("name", write_checkpoints.DEFAULTS)
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_checkpoint_resumes_under_the_defaults_of_its_day(version, name, backend):
     path = write_checkpoints.FOLDER / f"format{version}-default-{name}.pt"
     saved = torch.load(path, weights_only=True)
