@@ -19,7 +19,8 @@ class _Counter(TorchDispatchMode):
 
 
 def _count(work: Work, steps: int = 1) -> int:
-    work()
+    for _ in range(4):  # the first calls set up the state, and look at the inputs' units
+        work()
     with _Counter() as counter:
         work()
     return round(counter.calls / steps)

@@ -57,21 +57,19 @@ def track(
     """The moments after a (samples, outputs) batch. If `unweighted`, each weight is 0 or 1."""
     power, mass, seen, mean, variance, recent = memory[:ROWS]
     total = weight.sum(0)
-    fresh = 1 - decay ** (total if unweighted else weight.sign().sum(0))
-    mass, seen = (mass + fresh).addcmul_(mass, fresh, value=-1), seen + total
-    shares, share, rate = (
-        _ratio(*pair) for pair in ((weight, total), (total, seen), (fresh, mass))
-    )
-    squares = (shares * error.square()).sum(0)
-    power, recent = (
-        power.lerp(squares, rate),
-        recent.lerp(squares, fresh.maximum(1 - (1 - share) ** 8)),
-    )
+    shares, seen = _ratio(weight, total), seen + total
+    squares, share = (shares * error.square()).sum(0), _ratio(total, seen)
+
+    keep = decay ** (total if unweighted else weight.sign().sum(0))
+    fresh = 1 - keep
+    mass = fresh.addcmul(keep, mass)
+    power = power.lerp(squares, _ratio(fresh, mass))
+    recent = squares.lerp(recent, keep.minimum((1 - share) ** 8))
+
     moved = mean.lerp((shares * target).sum(0), share)
     shift, spread = moved - mean, (shares * (target - moved).square()).sum(0)
-    return Moments(
-        power, mass, seen, moved, variance.addcmul(shift, shift).lerp(spread, share), recent
-    )
+    variance = variance.addcmul(shift, shift).lerp(spread, share)
+    return Moments(power, mass, seen, moved, variance, recent)
 
 
 def _ratio(part: Tensor, whole: Tensor) -> Tensor:
