@@ -22,7 +22,18 @@ from .covariance.gain import Correction
 from .noise import Noise, measurement_noise, process_noise
 from .outcome import Effect, Outcome, tally
 from .prior import is_one_layer, opening_prior
-from .rows import Implicit, Measurement, Rows, as_one_row, matrix, screen, shuffled, with_prior
+from .rows import (
+    Implicit,
+    Measurement,
+    Rows,
+    Screened,
+    Verdict,
+    as_one_row,
+    matrix,
+    screen,
+    shuffled,
+    with_prior,
+)
 from .settings import Settings
 from .state import INDEX, REPAIRED, State
 from .view import Step
@@ -53,60 +64,81 @@ def plan_step(
 
     While `opening`, this may be the first step. That one sets the diagonal of P at once.
     """
-    limit = settings.weight_limit
-    screened, verdict = screen(raw, settings.gate)
+    rows, verdict = screen(raw, settings.gate)
     if not raw.error.numel() or noise.r_factor is None:
         increments = tally(verdict, None, bool(settings.gate))[2]
-        return [state.counting(increments)], Outcome.of(screened, None)
-    rows, seen = screened, verdict
-    if settings.cost == "scalar" and rows.error.numel() > 1:
-        rows = as_one_row(rows)
-        seen = verdict._replace(good=verdict.good.any().view(1, 1), used=rows.scale > 0)
-    if limit is not None:
-        rows = rows._replace(jacobian=matrix(rows.jacobian) * bounds.slope(weights.read(), limit))
-    state.memory = state.memory_for(rows.error, noise.first_r(settings))
-    if opening:
-        state.covariance.start(
-            opening_prior(rows, weights, settings.recurrent), state.ledger[INDEX] == 0
-        )
-    step = Step(
-        state,
-        rows,
-        seen,
-        not settings.recurrent and is_one_layer(weights.shapes, rows.error.shape[1]),
-    )
+        return [state.counting(increments)], Outcome.of(rows, None)
+    step = _begin(state, rows, verdict, weights, noise, settings, opening)
 
     R = measurement_noise(step, noise)
-    of_r, step._remembered = step._remembered, []
+    r_memories = step._take_remembered()
 
     measured = _measure(state.covariance, _measurement(step, R, weights, settings), suspects)
-    step._correction = correction = measured.correction
+    step._correction = correction = _within_range(measured.correction, weights)
+    counted, taken, increments = tally(verdict, correction.sound, bool(settings.gate))
+
+    Q = process_noise(step, noise.sources, weights.q_scale)
+    Q, move = _masked(taken, Q, _move(correction, Q, weights, settings.weight_limit))
+    fade = None if settings.forgetting == 1 else _fade(step, weights.p0, settings.forgetting, taken)
+
+    assert state.memory is not None
+    moments = state.memory, torch.stack([*step._moments, step._level_by_output])
+    writes: Writes = [
+        *_covariance_writes(state, measured, Q, fade, taken),
+        *weights.writes(move),
+        *(write_where(counted, *pair) for pair in [moments, *r_memories]),
+        *(write_where(taken, *pair) for pair in step._take_remembered()),
+        state.counting(increments),
+    ]
+    used = step._verdict.used
+    effect = Effect(taken, used, R, move, Q, correction.white, correction.gain_squares)
+    return writes, Outcome.of(rows, effect)
+
+
+def _begin(
+    state: State,
+    rows: Screened,
+    verdict: Verdict,
+    weights: Weights,
+    noise: Noise,
+    settings: Settings,
+    opening: bool,
+) -> Step:
+    """The step as the schedules see it, with the rows that the cost and any limit make of these."""
+    if settings.cost == "scalar" and rows.error.numel() > 1:
+        rows = as_one_row(rows)
+        verdict = verdict._replace(good=verdict.good.any().view(1, 1), used=rows.scale > 0)
+    if settings.weight_limit is not None:
+        slope = bounds.slope(weights.read(), settings.weight_limit)
+        rows = rows._replace(jacobian=matrix(rows.jacobian) * slope)
+    state.memory = state.memory_for(rows.error, noise.first_r(settings))
+    if opening:
+        prior = opening_prior(rows, weights, settings.recurrent)
+        state.covariance.start(prior, state.ledger[INDEX] == 0)
+    one_layer = not settings.recurrent and is_one_layer(weights.shapes, rows.error.shape[1])
+    return Step(state, rows, verdict, one_layer)
+
+
+def _within_range(correction: Correction, weights: Weights) -> Correction:
     if weights.narrow:
         fits = (weights.read() + correction.delta).abs().amax() <= HALF_PRECISION_LIMIT
         correction.sound = correction.sound & fits
-    counted, taken, increments = tally(verdict, correction.sound, bool(settings.gate))
+    return correction
 
-    q = process_noise(step, noise.sources, weights.q_scale)
-    zero = R.new_zeros(())
-    q = None if q is None else q.where(taken, zero)
+
+def _move(
+    correction: Correction, Q: Tensor | None, weights: Weights, limit: float | None
+) -> Tensor:
+    """That of the weights: K e, but for the fuzzy recursion and for bounded weights."""
     delta = correction.delta
-    if correction.noise_direction is not None and q is not None:
-        delta = delta + q * correction.noise_direction
-    if limit is not None:
-        delta = bounds.move(weights.read(), delta, limit)
-    delta = delta.where(taken, zero)
-    fade = None if settings.forgetting == 1 else _fade(step, weights.p0, settings.forgetting, taken)
+    if correction.noise_direction is not None and Q is not None:
+        delta = delta + Q * correction.noise_direction
+    return delta if limit is None else bounds.move(weights.read(), delta, limit)
 
-    memory = torch.stack([*step._moments, step._level_by_output])
-    writes: Writes = [
-        *_covariance_writes(state, measured, q, fade, taken),
-        *weights.writes(delta),
-        *(write_where(counted, *pair) for pair in [(state.memory, memory), *of_r]),
-        *(write_where(taken, *pair) for pair in step._remembered),
-        state.counting(increments),
-    ]
-    effect = Effect(taken, seen.used, R, delta, q, correction.white, correction.gain_squares)
-    return writes, Outcome.of(screened, effect)
+
+def _masked(taken: Tensor, Q: Tensor | None, move: Tensor) -> tuple[Tensor | None, Tensor]:
+    zero = move.new_zeros(())
+    return None if Q is None else Q.where(taken, zero), move.where(taken, zero)
 
 
 def _measurement(step: Step, R: Tensor, weights: Weights, settings: Settings) -> Measurement:

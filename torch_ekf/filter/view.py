@@ -139,6 +139,10 @@ class Step:
         """Have `value` written to a schedule's `memory` if, and when, the step is taken."""
         self._remembered.append((memory, value))
 
+    def _take_remembered(self) -> list[tuple[Tensor, Tensor]]:
+        pairs, self._remembered = self._remembered, []
+        return pairs
+
     def _clip(self, bound: float | Tensor) -> None:
         """Hide outliers from the schedules that come after, and from the running moments."""
         clipped = self.error.clamp(-bound, bound)  # type: ignore[arg-type]
