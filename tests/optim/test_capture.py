@@ -182,6 +182,7 @@ def test_a_compiled_step_follows_an_attribute_and_a_schedule_that_change(graphs)
         )
         for k, (x, y) in enumerate(batches(6, 3)):
             model.gain, q.value = 1.0 + (k > 1), 1e-3 * (1 + (k > 3))
+            pairs[-1][1].param_groups[0]["weight_decay"] = 0.5 * (k > 4)
             pairs[-1][1].update(x, y)
     assert graphs
     assert_same_filter(*pairs, tolerance=1e-9)

@@ -1,5 +1,6 @@
 """The two engines: which one runs, that they agree, and what a run of many steps must keep."""
 
+import copy
 import os
 import signal
 import subprocess
@@ -79,6 +80,76 @@ def test_a_run_in_compiled_code_equals_the_steps_that_a_hook_sees(kind, cost):
     assert runs[0][3] == pytest.approx(runs[1][3])
 
 
+def on_both_engines(train, options=dict):
+    """What `train(model, opt, batches)` returns on each, once they have ended alike."""
+    pairs, results = [], []
+    for backend in ("torch", "auto"):
+        torch.manual_seed(0)
+        model, x = mlp(nn.LeakyReLU()).double(), torch.randn(6, 4, 3).double()
+        pairs.append((model, ekf.GEKF(model, backend=backend, **options())))
+        results.append(train(*pairs[-1], list(zip(x, x[..., :2].square(), strict=True))))
+    assert_same_filter(*pairs, tolerance=1e-9)
+    return results
+
+
+EDITS = {
+    "weight_decay": lambda model, group: group.update(weight_decay=0.5),
+    "q as an integer": lambda model, group: setattr(group["q"], "value", 0),
+    "the model": lambda model, group: setattr(model[1], "negative_slope", 0.5),
+}
+
+
+@pytest.mark.parametrize("then", ["update", "update under a hook", "fit"])
+@pytest.mark.parametrize("edit", EDITS)
+def test_both_engines_follow_an_edit_in_mid_training(edit, then):
+    def train(model, opt, batches):
+        if "hook" in then:
+            opt.register_step_post_hook(lambda *_: None)
+        for batch in batches[:-1]:
+            opt.update(*batch)
+        EDITS[edit](model, opt.param_groups[0])
+        if then == "fit":
+            ekf.fit(opt, *batches[-1], steps=3, progress=False)
+        else:
+            opt.update(*batches[-1])
+
+    on_both_engines(train, lambda: {"q": ekf.ConstantQ(1e-3)})
+
+
+def test_the_default_q_sees_clipped_errors_where_python_gives_r():
+    class OwnR(ekf.RSchedule):
+        def __call__(self, step):
+            return 0.3
+
+    def train(model, opt, batches):
+        for batch in batches:
+            opt.update(*batch)
+
+    on_both_engines(train, lambda: {"r": ekf.RobustR(OwnR(), c=0.3)})
+
+
+@pytest.mark.parametrize(("key", "kind"), [("r", ekf.RSchedule), ("q", ekf.QSchedule)])
+def test_stats_stay_those_of_the_last_step_inside_a_schedule_and_after_it_fails(key, kind):
+    hooks = []
+
+    class Reading(kind):
+        def __call__(self, step):
+            return hooks[-1]()
+
+    def train(model, opt, batches):
+        seen = []
+        hooks.append(lambda: seen.extend(opt.stats.values()) or 0.01)
+        for batch in batches[:-1]:
+            opt.update(*batch)
+        hooks.append(lambda: -1.0)
+        with pytest.raises(ValueError, match="Reading"):
+            opt.update(*batches[-1])
+        return [*seen, *opt.stats.values()]
+
+    on_tensors, compiled = on_both_engines(train, lambda: {key: Reading()})
+    assert compiled == pytest.approx(on_tensors)
+
+
 def test_fit_takes_many_steps_in_one_call(monkeypatch):
     opt, x, calls = ekf.GEKF(mlp()), torch.randn(1000, 3), []
     upkeep = running.Filter.upkeep
@@ -127,6 +198,16 @@ def test_a_repeated_call_still_sees_a_change_of_the_model(case, scheduled):
         own.train(pairs[-1][1], range(3))
     assert pairs[0][1].backend == "numba"
     assert_same_filter(*pairs, tolerance=1e-5)
+
+
+def test_doubles_under_a_float32_p_resume_bit_for_bit():
+    model, x = mlp().double(), torch.randn(6, 4, 3, dtype=torch.float64)
+    pairs = [(model, ekf.GEKF(model, dtype=torch.float32))]
+    for k, batch in enumerate(x):
+        pairs += [copy.deepcopy(pairs[0])] if k == 3 else []
+        for _, opt in pairs:
+            opt.update(batch, batch[:, :2])
+    assert snapshot(*pairs[0]) == snapshot(*pairs[1])
 
 
 def indefinite(case, **options):
@@ -187,6 +268,20 @@ def test_the_private_names_of_numba_that_are_leaned_on():
         name for owner, names in leaned_on.items() for name in names if not hasattr(owner, name)
     ] == []
     assert isinstance(numba.njit(cache=True)(table.weights)._cache, caching.FunctionCache)
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.parametrize("options", [{}, {"form": "sequential", "shuffle": True}], ids=str)
+def test_a_default_device_does_not_reach_the_default_schedules_or_shuffle(options, backend):
+    model, x = mlp(), torch.randn(3, 4, 3)
+    ends = []
+    for own, device in ((copy.deepcopy(model), "meta"), (model, "cpu")):
+        with torch.device(device):
+            opt = ekf.DEKF(own, backend=backend, **options)
+            for batch in x:
+                opt.update(batch, batch[:, :2])
+        ends.append(snapshot(own, opt))
+    assert ends[0] == ends[1]
 
 
 CACHED = """

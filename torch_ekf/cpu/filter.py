@@ -213,7 +213,7 @@ class CompiledFilter:
                     self._finish(space, noise)
                     start = run(start, stop, True)
                 if job.compiled:
-                    own.last = space.outcome
+                    own.last = space.last()
                 own.upkeep(self.layout)
         finally:
             if before:
@@ -233,6 +233,8 @@ class CompiledFilter:
                     memento.restore()
         if job.stage == at.DEFERRED:
             self._defer(space, noise)
+        else:
+            self.own.last, job.compiled = space.last(), False
 
     def _ask_schedules(self, space: Workspace, noise: Noise) -> None:
         job, waiting = space.job, WaitingStep(self.own.state, space)

@@ -108,7 +108,7 @@ def _of_q(q: float | Law, p0: Tensor, outputs: int, one_layer: bool) -> Entry:
         case AnnealedQ():
             return Entry(q_laws.annealed, _curve(q))
         case ConstantQ():
-            q = q.value
+            q = float(q.value)
     assert isinstance(q, float)
     return Entry(q_laws.constant, (q,))
 

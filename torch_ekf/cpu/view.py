@@ -144,6 +144,7 @@ class WaitingStep(Step):
         level = self._level.numpy() if isinstance(self._level, Tensor) else self._level
         draft[LEVEL] = level.mean(0) if isinstance(level, np.ndarray) and level.ndim == 2 else level
         if self._clipped:
+            self._table(at.ERROR)[:] = self.error.numpy()
             draft[:LEVEL] = torch.stack(self._moments).numpy()
             self._job.relative_error = float(self.relative_error)
 

@@ -1,6 +1,6 @@
 """A filter's tensors as arrays on the same memory, with the scratch that its steps need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from operator import is_
 from typing import cast
@@ -90,13 +90,15 @@ class Workspace:
         self.work_a_row = state.covariance.reference.numel() + 50 * layout.size + 1000
         compiled = [*(noise.r._family() if of_r else ()), *(q for q, _ in noise.sources if of_q)]
         self._views = [vars(law).values() for law in compiled if not isinstance(law, float)]
+        self._settings, self._asks_python = settings, not (of_r and of_q)
         self._basis = self._facts(state, noise)
 
     def _facts(self, state: State, noise: Noise) -> list[object]:
-        return [state.memory, state.covariance, noise.r, noise.sources, *chain(*self._views)]
+        decay, laws = self._settings.weight_decay, chain(*self._views)
+        return [state.memory, state.covariance, noise.r, noise.sources, decay, *laws]
 
     def serves(self, state: State, noise: Noise, samples: int, outputs: int) -> bool:
-        """Loading a checkpoint replaces the state's memory, so that covers the settings too."""
+        """Loading a checkpoint replaces the state's memory, so that covers what it sets."""
         fits = samples <= self.samples < 16 * samples + 64 and outputs == self.outputs
         return fits and all(map(is_, self._facts(state, noise), self._basis))
 
@@ -185,32 +187,42 @@ class Workspace:
         if self.job.cost != at.SQUARED and not self.job.apply_cost:
             self.job.apply_cost = self._address(rows.apply_cost)
 
-    def outcome(self) -> Outcome:
-        """That of the last step, in copies: the next step will write over this memory."""
-        work, job, used, m = self.work, self.job, self.job.used, self.job.rows
-        squares, weight = tensor(np.array([job.squares, job.weight]))
+    def last(self) -> Callable[[], Outcome]:
+        """The outcome of the step just taken, for as long as it is the last one.
+
+        A schedule in Python may read it, or fail, when the next step has written over this memory.
+        """
+        return self._copied() if self._asks_python else self._outcome
+
+    def _outcome(self) -> Outcome:
+        return self._copied()()
+
+    def _copied(self) -> Callable[[], Outcome]:
+        work, job, m, n = self.work, self.job, self.job.rows, self.work.H.shape[1]
+        squares, weight, used, chunked = job.squares, job.weight, job.used, bool(job.chunked)
         if not job.taken:
-            return Outcome(squares, weight, None)
-        noise, white = tensor(work.by_row[at.R, :m]), tensor(work.by_row[at.WHITE, :m])
-        n, chunked = work.H.shape[1], bool(job.chunked)
-        square, wide = map(
-            tensor,
-            (work.spare.reshape(n, n), work.H[:m]) if chunked else (work.L[:m, :m], work.V[:m]),
+            return lambda: Outcome(tensor(np.array(squares)), tensor(np.array(weight)), None)
+        gain = (work.spare.reshape(n, n), work.H[:m]) if chunked else (work.L[:m, :m], work.V[:m])
+        parts = [part.copy() for part in (work.by_row[:, :m], work.by_weight, *gain)]
+        return lambda: Outcome(
+            tensor(np.array(squares)),
+            tensor(np.array(weight)),
+            _effect(used, chunked, *map(torch.from_numpy, parts)),
         )
 
-        def gain_squares() -> Tensor:
-            if chunked:  # K = P Hᵀ R⁻¹, with P after the measurement
-                return (wide / noise[:, None] @ (square.tril() + square.tril(-1).T)).square().sum(0)
-            return torch.linalg.solve_triangular(square.T, wide, upper=True).square().sum(0)
 
-        delta, q, every = (
-            tensor(work.by_weight[at.DELTA]),
-            tensor(work.by_weight[at.Q]),
-            noise[:used] > 0,
-        )
-        return Outcome(
-            squares, weight, Effect(every.any(), every, noise[:used], delta, q, white, gain_squares)
-        )
+def _effect(
+    used: int, chunked: bool, by_row: Tensor, by_weight: Tensor, square: Tensor, wide: Tensor
+) -> Effect:
+    noise, every = by_row[at.R], by_row[at.R, :used] > 0
+
+    def gain_squares() -> Tensor:
+        if chunked:  # K = P Hᵀ R⁻¹, with P after the measurement
+            return (wide / noise[:, None] @ (square.tril() + square.tril(-1).T)).square().sum(0)
+        return torch.linalg.solve_triangular(square.T, wide, upper=True).square().sum(0)
+
+    delta, q = by_weight[at.DELTA], by_weight[at.Q]
+    return Effect(every.any(), every, noise[:used], delta, q, by_row[at.WHITE], gain_squares)
 
 
 def tensor(array: Reals, dtype: np.dtype | None = None) -> Tensor:

@@ -11,7 +11,7 @@ from ..schedules.defaults import DriftQ, LabelDriftQ, LabelR, RecentErrorR
 def default_r(settings: Settings) -> RSchedule:
     if settings.cost not in SQUARED:
         return LabelR()
-    floor = 1e-10 * float(torch.as_tensor(settings.target_variance).min())
+    floor = 1e-10 * float(torch.as_tensor(settings.target_variance, device="cpu").min())
     return RecentErrorR(floor) if settings.cost == "squared" else InnovationR(floor=floor)
 
 

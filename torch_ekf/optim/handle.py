@@ -123,6 +123,7 @@ class Handle:
             return None
         refusals.check_context(optimizer)
         optimizer._synced().settle_stats()
+        optimizer._advise()
         noise = core.noise(optimizer.param_groups)
         return core.engine.update_in_batches(
             as_arguments(core.model, inputs), target, weight, size, noise

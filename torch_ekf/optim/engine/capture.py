@@ -175,6 +175,7 @@ class Captured:
             *constants,
             self.own.state.memory,
             self.own.state.planned,
+            self.own.settings.weight_decay,
             *laws,
             *(q for q, _ in noise.sources),
         ]

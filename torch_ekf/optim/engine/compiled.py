@@ -95,6 +95,7 @@ class CpuEngine(TensorEngine):
             weight is None
             and type(inputs) is Tensor is type(target)
             and taken.dtype == inputs.dtype
+            and target.itemsize <= self.layout.dtype.itemsize
         ):
             form = _form(inputs), _form(target)
             if all(dtype in _READY and rest == [True, False, False] for _, dtype, *rest in form):
