@@ -115,14 +115,16 @@ def test_no_scored_sample_is_trained_on(lengths):
     for fold in folds:
         assert not np.intersect1d(fold.targets(), np.concatenate([r.y for r in fold.train])).size
         assert total(fold.train) > 0.6 * ends[-1]
-        for part in fold.train + fold.held:  # none crosses from one experiment into the next
+        for part in fold.train + [
+            stretch.record for stretch in fold.held
+        ]:  # none crosses from one experiment into the next
             assert len(set(np.searchsorted(ends, part.y[np.isfinite(part.y)], "right"))) == 1
 
 
 def test_the_work_on_a_long_record_is_bounded():
     records = [Record(np.ones((10**6, 1)), np.zeros((10**6, 1)))]
     assert total(sample(records, 8000)) < 10_000
-    assert total(split(records, 1)[0].held) < 80_000
+    assert total([stretch.record for stretch in split(records, 1)[0].held]) < 50_000
 
 
 @pytest.mark.parametrize("delay", [0, 12, 70])

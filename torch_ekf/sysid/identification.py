@@ -93,7 +93,7 @@ def _assembled(
     def in_units(run: Array) -> list[float]:
         return (errors(run, outcome.targets) * y.scale.numpy()).tolist()
 
-    runs = [candidate.run for candidate in outcome.team]
+    runs = [candidate.run[0] for candidate in outcome.team]  # the long ones
     error, mean_error = in_units(combined(runs)), in_units(outcome.mean_run)
     ranking = sorted(outcome.ranking, key=lambda candidate: candidate.score)
     delays = outcome.delays[: len(u.names)]
@@ -110,7 +110,7 @@ def _assembled(
     report = Report(
         outputs=y.names,
         error=error,
-        linear_error=in_units(combined([c.run for c in outcome.linear])),
+        linear_error=in_units(combined([c.run[0] for c in outcome.linear])),
         mean_error=mean_error,
         members=[describe(name, model) for name, model in outcome.members],
         linear=[describe(c.name, c.models[0]) for c in outcome.linear],

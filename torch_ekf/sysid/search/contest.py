@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 from ..members import Factory
 from . import arx, baseline, training, views
 from .finish import Manner
-from .judging import Candidate, held_run, is_stable, judged, leaders, score, teams
+from .judging import Candidate, held_run, integrates, is_stable, judged, leaders, score, teams
 from .model import Model
 from .recipes import EFFORTS, Recipe, Round, first_round
-from .records import SCORED, Array, Fold, Record, sample, total
+from .records import SCORED, Array, Fold, Held, Record, sample, total
 from .training import Setting, Stage, Trained, isolated
 
 Job = Callable[[], Sequence[Stage]]
@@ -60,7 +60,8 @@ def _refit(
     """What the job makes of all the records, unless that is worse there, or unstable."""
     with isolated(setting):
         stretches = sample(records, 4 * SCORED, 5000)
-        whole = Fold(records, stretches, min(50, min(r.length for r in stretches) // 2))
+        window = min(50, min(record.length for record in stretches) // 2)
+        whole = Fold(records, [Held(record, window) for record in stretches], window)
         try:
             new = job()
         except (np.linalg.LinAlgError, FloatingPointError):
@@ -125,6 +126,10 @@ class Contest:
             jobs: list[Job] = [partial(own, fold.train) for fold in self.folds]
             entries.append(Entry(f"models[{place}]", next(self.lines), jobs))
         self._hold([*entries, self._continued(best, 3)])
+        lines = {line for line, recipe in self.recipes.items() if recipe.view.integrates}
+        if integrates(self.candidates, lines, self.folds):
+            dropped = self.recipes.keys() - lines
+            self.candidates = [c for c in self.candidates if c.line not in dropped]
 
     def _later_round(self, plan: Round) -> None:
         """More work on the leaders whose last dose helped, and new starts like the best."""

@@ -1,6 +1,6 @@
 """Candidates, their free runs on held-out data, and the choice among them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +43,19 @@ class Candidate(NamedTuple):
 
 
 def held_run(model: Trained, fold: Fold) -> Array:
-    """The free runs of the held stretches, end to end, to match `fold.targets()`."""
-    window = fold.window
-    return np.concatenate([model.simulate(r.u, r.y[:window])[window:] for r in fold.held])
+    """Two guesses of `fold.targets()`, stacked: free runs that began long before, and just before.
+
+    The long runs alone would favour a model that has learned the record's course by heart over an
+    integrator. The short ones alone would favour a slow mode that holds the latest disturbance, and
+    hide the drift that it causes.
+    """
+    parts = []
+    for (u, y), start in fold.held:
+        late = start - fold.window
+        long = model.simulate(u, y[: fold.window])[start:]
+        short = model.simulate(u[late:], y[late:start])[fold.window :] if late else long
+        parts.append([long, short])
+    return np.concatenate(parts, 1)
 
 
 def errors(run: Array, targets: Array) -> Array:
@@ -54,7 +64,9 @@ def errors(run: Array, targets: Array) -> Array:
 
 
 def score(run: Array, targets: Array) -> float:
-    return float(errors(run, targets).mean())
+    """The mean RMSE over the outputs; of stacked runs, the geometric mean of those."""
+    means = [errors(part, targets).mean() for part in run.reshape(-1, *targets.shape)]
+    return float(np.prod(means) ** (1 / len(means)))
 
 
 def is_stable(model: Trained, records: list[Record]) -> bool:
@@ -85,7 +97,7 @@ def judged(
     folds: Sequence[Fold],
     manner: Manner,
 ) -> Candidate:
-    run, targets = np.concatenate(runs), np.concatenate([fold.targets() for fold in folds])
+    run, targets = np.concatenate(runs, 1), np.concatenate([fold.targets() for fold in folds])
     doubt = float(np.mean([_handicap(model, line, folds) for model in models]))
     return Candidate(name, line, [*models], run, score(run, targets), doubt, manner)
 
@@ -100,9 +112,31 @@ def _handicap(model: Trained, line: int, folds: Sequence[Fold]) -> float:
         return 1.0
     if line > 0:
         return max(1.0, model.size / _SMALL) ** _OCCAM
-    longest = max(record.length for record in folds[0].train)
-    is_slow = np.abs(np.linalg.eigvals(model.A)).max() > 1 - 3 / longest
-    return (1.08 if is_slow else 1.0) * model.states ** (_OCCAM / 2 if len(folds) > 1 else 0.001)
+    return (1.08 if _is_slow(model, folds[0]) else 1.0) * model.states ** (
+        _OCCAM / 2 if len(folds) > 1 else 0.001
+    )
+
+
+def _is_slow(linear: Trained, fold: Fold) -> bool:
+    longest = max(record.length for record in fold.train)
+    return isinstance(linear, Model) and np.abs(np.linalg.eigvals(linear.A)).max() > 1 - 3 / longest
+
+
+def integrates(ranked: Sequence[Candidate], lines: Collection[int], folds: Sequence[Fold]) -> bool:
+    """Whether the plant integrates, by the linear models and by the candidates of these `lines`.
+
+    Under a controller, an integrator's input betrays its position. A network can learn that and
+    never drift, so it validates well, but it knows nothing of another course or controller.
+    """
+    targets = np.concatenate([fold.targets() for fold in folds])
+    linear = [c for c in ranked if c.line <= 0]
+    short = min(score(c.run[1], targets) for c in ranked)
+    long = min(score(c.run[0], targets) for c in linear)
+    return any(_is_slow(c.models[0], folds[0]) for c in linear) and any(
+        score(c.run[1], targets) < 1.5 * short and score(c.run[0], targets) < 0.6 * long
+        for c in ranked
+        if c.line in lines
+    )
 
 
 def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:

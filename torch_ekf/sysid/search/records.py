@@ -31,15 +31,26 @@ class Record(NamedTuple):
         return Record(self.u[start:stop], self.y[start:stop])
 
 
+class Held(NamedTuple):
+    """A record that is scored from `start` on. What comes before is a lead-in."""
+
+    record: Record
+    start: int
+
+    @property
+    def targets(self) -> Array:
+        return self.record.y[self.start :]
+
+
 class Fold(NamedTuple):
-    """The first `window` targets of each held stretch set the state, and are not scored."""
+    """`window` targets set the state of a free run."""
 
     train: list[Record]
-    held: list[Record]
+    held: list[Held]
     window: int
 
     def targets(self) -> Array:
-        return np.concatenate([record.y[self.window :] for record in self.held])
+        return np.concatenate([stretch.targets for stretch in self.held])
 
     def mean_run(self) -> Array:
         """The training mean, as a guess of `targets`."""
@@ -118,35 +129,27 @@ def split(records: Sequence[Record], folds: int) -> list[Fold]:
                 train.append((i, start, stop))
         kept = pieces([records[i].cut(start, stop) for i, start, stop in train], size)
         held = (_led if is_driven(records) else _forecasts)(records, spans, window)
-        held = [record for record in held if np.isfinite(record.y[window:]).any()]
+        held = [stretch for stretch in held if np.isfinite(stretch.targets).any()]
         if kept and held:
             result.append(Fold(kept, held, window))
     return result[:folds]
 
 
-def _led(records: list[Record], spans: list[Span], window: int) -> list[Record]:
-    """Each span, after a lead-in that is not scored.
-
-    A run that started at the span would reward a slow mode that merely holds the latest
-    disturbance, and hide the drift that this mode causes in a long run.
-    """
+def _led(records: Sequence[Record], spans: list[Span], window: int) -> list[Held]:
     spans, held = evenly(spans, _MOST_STRETCHES), []
     for i, start, stop in spans:
-        first = max(0, start - _LEAD)
-        u, y = records[i].cut(first, min(stop, start + 2 * SCORED // len(spans)))
-        y = y.copy()
-        y[window : start - first] = np.nan
-        held.append(Record(u, y))
+        first, last = max(0, start - _LEAD), min(stop, start + SCORED // len(spans))
+        held.append(Held(records[i].cut(first, last), max(window, start - first)))
     return held
 
 
-def _forecasts(records: list[Record], spans: list[Span], window: int) -> list[Record]:
+def _forecasts(records: Sequence[Record], spans: list[Span], window: int) -> list[Held]:
     starts = [
         (i, start, stop)
         for i, first, stop in spans
         for start in range(max(0, first - window), stop - window, HORIZON // 2)
     ]
     return [
-        records[i].cut(start, min(stop, start + window + HORIZON))
+        Held(records[i].cut(start, min(stop, start + window + HORIZON)), window)
         for i, start, stop in evenly(starts, 12)
     ]

@@ -102,15 +102,15 @@ def suggested(models: list[Model], records: list[Record]) -> list[View]:
     changes = [np.diff(y, axis=0) for y in runs]
     rates = np.sqrt(np.square(np.concatenate(changes)).mean(0)) * rising
     most = max(1, min(total(records) // _LEAST_SAMPLES, max(r.length for r in records) // 50))
-    views = []
+    views, slow = [], _stride(runs, most, 0.9)
     if rates.any():
         mixed = [np.where(rising, change, y[1:]) for y, change in zip(runs, changes, strict=True)]
         curvature = np.concatenate([np.diff(record.y, 2, axis=0) for record in probe])
         jitter = np.sqrt(mean_square(curvature) / 3)[rising] / rates[rising]  # noise on a change
-        stride = max(_stride(mixed, most, 0.98), int(min(5 * jitter.max(), most)))
+        stride = max(_stride(mixed, most, 0.98), slow // 8, int(min(5 * jitter.max(), most)))
         views.append(View(stride, tuple(rates.tolist())))
-    if (stride := _stride(runs, most, 0.9)) >= 3:
-        views.append(View(stride, (0.0,) * linear.outputs))
+    if slow >= 3:
+        views.append(View(slow, (0.0,) * linear.outputs))
     return views
 
 
