@@ -1,7 +1,7 @@
 """Small things about tensors, devices and precision."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -50,9 +50,19 @@ def like(value: float | Tensor, reference: Tensor) -> Tensor:
     return moved(value, reference.device, reference.dtype)
 
 
-@contextmanager
-def full_precision(reference: Tensor) -> Iterator[None]:
+def full_precision(reference: Tensor) -> AbstractContextManager[None]:
     """Turn off autocast and TF32: with ten bits of mantissa, P is soon indefinite."""
+    if (
+        reference.dtype is torch.float64
+        and reference.is_cpu
+        and not torch.is_autocast_enabled("cpu")
+    ):
+        return nullcontext()
+    return _switched_off(reference)
+
+
+@contextmanager
+def _switched_off(reference: Tensor) -> Iterator[None]:
     kind = reference.device.type
     with ExitStack() as stack:
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):

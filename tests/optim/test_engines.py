@@ -335,3 +335,31 @@ def test_a_kernel_that_fails_to_load_leaves_everything_as_it_was(case, monkeypat
     with pytest.raises(numba.NumbaError):
         case.train(opt, [0])
     assert snapshot(model, opt) == before
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+def test_predict_reads_the_triangle_and_the_held_rows_that_a_step_left(samples):
+    model, x = nn.Linear(1100, 1, bias=False).double(), torch.randn(5, 1100).double()
+    opt = ekf.GEKF(model, r=0.5, q=0)
+    for sample in x[:, None]:
+        opt.update(sample, sample[:, :1])
+    P = opt._core.filter.state.covariance
+    variance = opt.predict(x[:samples])[1]
+    assert P.held and P.is_lower_only
+    expected = (x[:samples] @ opt.covariance() @ x[:samples].T).diagonal() + 0.5
+    torch.testing.assert_close(variance[:, 0], expected)
+
+
+@pytest.mark.parametrize("reset", [True, False])
+def test_a_free_run_in_stretches_is_that_of_the_tensor_engine(reset, monkeypatch):
+    monkeypatch.setattr("torch_ekf.optim.predict._STRETCH", 2000)
+    u, results = torch.randn(2, 40, 1).double(), []
+    later = u.flip(1)
+    later[1, 21] = torch.nan
+    for backend in ("auto", "torch"):
+        torch.manual_seed(0)
+        opt = ekf.MultistreamEKF(ekf.nn.StateSpace(1, 2, 1, 4).double(), backend=backend)
+        opt.update(u, u.roll(1, 1).tanh())
+        results.append(opt.predict(later, reset=reset))
+    assert results[0][0].isnan().sum() == 1
+    torch.testing.assert_close(*results, equal_nan=True, rtol=1e-7, atol=1e-9)

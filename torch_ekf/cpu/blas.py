@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 Reals = NDArray[np.floating]
 Integers = NDArray[np.int64]
 
+THREADED = 4e6  # multiply-adds, from which BLAS gains by a second thread
+UNTHREADED = 1e5  # multiply-adds that no BLAS spreads over threads
+
 _NAMES = ("symv", "symm", "syrk", "gemm", "trsm")
 SYMV, SYMM, SYRK, GEMM, TRSM = range(5)
 # BLAS reads by columns, so it sees our matrices transposed: our lower triangle is its upper.

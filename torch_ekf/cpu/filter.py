@@ -27,11 +27,8 @@ from .view import WaitingStep
 from .workspace import Workspace, compiles, tensor
 
 _WORK_A_CALL = 3e8  # multiply-adds, some tens of milliseconds: Ctrl-C lands between calls
-_THREADED = 4e6  # multiply-adds of a step, from which BLAS gains by a second thread
 _NO_WEIGHTS = np.empty((0, 0)), np.empty((0, 0, 0))
 
-
-_UNTHREADED = 1e5  # multiply-adds that no BLAS spreads over threads
 Run = Callable[[int, int, bool], int]  # from start, stop and whether to resume, to how far it got
 
 
@@ -196,9 +193,9 @@ class CompiledFilter:
         job.defers = not space.compiles or rows > space.most_rows
         torch.autograd.graph.increment_version(self.layout.parameters)
         # One small step is not worth the microseconds that it takes to set the threads.
-        tiny = end == stride and work < _UNTHREADED and not space.will_flush(rows)
+        tiny = end == stride and work < blas.UNTHREADED and not space.will_flush(rows)
         before = (
-            [] if tiny else blas.use_threads(torch.get_num_threads() if work > _THREADED else 1)
+            [] if tiny else blas.use_threads(torch.get_num_threads() if work > blas.THREADED else 1)
         )
         start, stop = 0, end
         try:

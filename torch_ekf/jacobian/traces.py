@@ -34,7 +34,10 @@ def evaluating(model: nn.Module, derivatives: bool = False) -> Iterator[None]:
             yield
     finally:
         for module, training in modes:
-            module.training = training
+            if "training" in vars(module):  # a Module's __setattr__ takes microseconds
+                vars(module)["training"] = training
+            else:
+                module.training = training
 
 
 def uncompiled(model: nn.Module) -> nn.Module:

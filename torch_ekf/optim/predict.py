@@ -1,31 +1,30 @@
 """A model's output and its variance."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._commit import commit
 from .._tensors import full_precision
 from ..filter import costs
 from ..filter.noise import Noise
 from ..filter.rows import Jacobian, pieces
-from ..jacobian import streams
-from ..jacobian.streams import Moment
 from . import measure
 from .engine import TensorEngine
-from .streams import Sequences, Streams, at_rest
+from .streams import Streams, at_rest
+
+_STRETCH = 2**18  # entries of the derivatives that a free run holds at once
 
 
 def _variances(engine: TensorEngine, noise: Noise, H: Jacobian, prediction: Tensor) -> Tensor:
     """diag(H P Hᵀ) + R for a (samples, outputs) prediction. R is left out for logits."""
-    P, limit, parts = engine.own.state.covariance, engine.settings.weight_limit, []
+    limit, parts = engine.settings.weight_limit, []
     for rows in pieces(H):
         if limit is not None:
             rows = rows * (1 - engine.layout.read().abs() / limit) ** 2
-        parts.append(P.variances(rows, P.multiply(rows)).clamp_min(0))
-    variance = torch.cat(parts).view(prediction.shape) + 0 * prediction
+        parts.append(engine.variances(rows))
+    variance = parts[0] if len(parts) == 1 else torch.cat(parts)
+    variance = variance.view(prediction.shape) + 0 * prediction  # NaN where that is
     squared = engine.settings.cost in costs.SQUARED
     return variance + engine.own.noise_level(variance, noise) if squared else variance
 
@@ -50,9 +49,8 @@ def of_streams(
     going_on = own.carried is not None and not reset and len(u) > 0
     cell = engine.cell(u, own.carried if going_on else None, learning=False)
     shape, dtype = (*u.shape[:2], *cell.output_shape), layout.parameters[0].dtype
-    nothing = reference.new_zeros(*shape[:2], torch.Size(cell.output_shape).numel())
-    if not nothing.numel():
-        return nothing.view(shape).to(dtype), nothing.view(shape).to(dtype)
+    if 0 in shape:
+        return reference.new_zeros(shape, dtype=dtype), reference.new_zeros(shape, dtype=dtype)
     if going_on:
         carried = own.continued(cell, u, reference).mapped(torch.clone)
         carried.reach.fill_(torch.inf)
@@ -67,23 +65,16 @@ def of_streams(
             depth,
             own.priming_for(u.shape[1]),
         )
-    moments, means, variances = (
-        Sequences(u, nothing, nothing).by_time(engine.model, reference),
-        [],
-        [],
-    )
+    rows = len(u) * (cell.states + torch.Size(cell.output_shape).numel())
+    means, variances, steps = [], [], max(1, _STRETCH // (rows * layout.size))
     with full_precision(reference):
-        for now in map(Moment, *moments):
-            linear = streams.linearize(cell, carried, now.u, primed=True)
-            proposal = streams.propose(
-                carried,
-                linear,
-                now,
-                partial(engine.own.evidence, nothing[0], noise._replace(r_factor=1.0)),
-            )
-            commit([*streams.writes(carried, proposal, now.u, None), carried.tick()])
-            means.append(proposal.prediction.masked_fill(now.missing[:, None], torch.nan))
-            variances.append(_variances(engine, noise, proposal.rows.jacobian, means[-1]))
-    return torch.stack(means, 1).view(shape).to(dtype), torch.stack(variances, 1).view(shape).to(
-        dtype
-    )
+        for start in range(0, u.shape[1], steps):
+            prediction, H = engine.free_run(cell, carried, u[:, start : start + steps], noise)
+            means.append(prediction)
+            variances.append(_variances(engine, noise, H, prediction))
+
+    def by_stream(parts: list[Tensor]) -> Tensor:
+        by_time = torch.cat(parts).view(shape[1], shape[0], *shape[2:])
+        return by_time.transpose(0, 1).contiguous().to(dtype)
+
+    return by_stream(means), by_stream(variances)

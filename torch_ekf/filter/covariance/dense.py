@@ -44,8 +44,12 @@ class Dense(Covariance):
         return self.lower
 
     @property
+    def is_lower_only(self) -> bool:
+        return bool(self.marks[LOWER_ONLY])
+
+    @property
     def matrix(self) -> Tensor:
-        if self.marks[LOWER_ONLY]:
+        if self.is_lower_only:
             symmetric.mirror_(self.lower)
             self.marks[LOWER_ONLY] = False
         return self.lower

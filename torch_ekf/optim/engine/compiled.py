@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...cpu import arrays
+from ...cpu import arrays, forecast
 from ...cpu.filter import CompiledFilter
 from ...cpu.tape import TapedModel
 from ...cpu.tapes import TapedCell, Tapes, linearize
 from ...filter import costs
 from ...filter.covariance.blocks import Blocks
+from ...filter.covariance.dense import Dense
 from ...filter.noise import Noise
 from ...filter.rows import Rows
 from ...filter.running import Filter
@@ -25,8 +26,9 @@ from ...jacobian.streams import Carried, Cell
 from ...nn.standardized import fill_gaps
 from .. import measure
 from ..streams import Sequences, Streams
-from .tensor import TensorEngine
+from .tensor import Stretch, TensorEngine
 
+_FEW_ROWS = 256  # for more, mirroring P is a small part of multiplying by it
 _FACTORED_WORK = 4e6  # multiply-adds, below which the kernels beat the factored form's operators
 
 
@@ -108,6 +110,12 @@ class CpuEngine(TensorEngine):
 
     def _step(self, rows: Rows, noise: Noise) -> None:
         self._filter.step(rows, noise)
+
+    def variances(self, H: Tensor) -> Tensor:
+        P = self.own.state.covariance
+        if not (isinstance(P, Dense) and P.is_lower_only and 0 < len(H) <= _FEW_ROWS):
+            return super().variances(H)
+        return torch.from_numpy(forecast.variances(P, H.numpy()).clip(0))
 
     def _found(self, taped: TapedModel | None) -> TapedModel | None:
         if taped is None and self.settings.backend == "numba":
@@ -218,6 +226,14 @@ class CpuEngine(TensorEngine):
         u = self.call.sequences(u)
         taped = self._found(self._tapes.recurrent(self.model, self.layout, u, carried, learning))
         return super().cell(u, carried, learning) if taped is None else TapedCell(taped)
+
+    def free_run(self, cell: Cell, carried: Carried, u: Tensor, noise: Noise) -> Stretch:
+        if isinstance(cell, TapedCell) and not len(carried.window):
+            inputs = arrays.doubles(u.transpose(0, 1)).reshape(u.shape[1], len(u), -1)
+            if run := forecast.free_run(cell.taped, carried, inputs):
+                tables = (torch.from_numpy(part.reshape(-1, part.shape[-1])) for part in run)
+                return Stretch(*(table.to(self.layout.dtype) for table in tables))
+        return super().free_run(cell, carried, u, noise)
 
     def update_streams(
         self, own: Streams, inputs: Any, target: Any, weight: Any, reset: bool, noise: Noise

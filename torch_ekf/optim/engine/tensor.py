@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +25,13 @@ from ..streams import Sequences, Streams, largest_target
 from . import capture
 
 _FACTORED_ROWS = 1024
+
+
+class Stretch(NamedTuple):
+    """A few time steps of a free run."""
+
+    prediction: Tensor  # (time * streams, outputs)
+    jacobian: Tensor  # a row for each of those
 
 
 class TensorEngine:
@@ -88,6 +95,11 @@ class TensorEngine:
     def _step(self, rows: Rows, noise: Noise) -> None:
         capture.refuse_if_capturing(partial(capture.obstacle, self.own, noise))
         self.own.step(rows, self.layout, noise)
+
+    def variances(self, H: Tensor) -> Tensor:
+        """The diagonal of H P Hᵀ."""
+        P = self.own.state.covariance
+        return P.variances(H, P.multiply(H)).clamp_min(0)
 
     # Static models
 
@@ -171,6 +183,21 @@ class TensorEngine:
             sample = u.new_zeros(u.shape[2:])
             self._cell = ModuleCell(self.model, self.layout, sample)
         return self._cell
+
+    def free_run(self, cell: Cell, carried: Carried, u: Tensor, noise: Noise) -> Stretch:
+        """Move streams on without targets, through a (streams, time, ...) batch."""
+        reference, outputs = self.layout.p0, torch.Size(cell.output_shape).numel()
+        nothing = reference.new_zeros(*u.shape[:2], outputs)
+        moments = Sequences(u, nothing, nothing).by_time(self.model, reference)
+        evidence = partial(self.own.evidence, nothing[0], noise._replace(r_factor=1.0))
+        means, rows = [], []
+        for now in map(Moment, *moments):
+            linear = streams.linearize(cell, carried, now.u, primed=True)
+            proposal = streams.propose(carried, linear, now, evidence)
+            commit([*streams.writes(carried, proposal, now.u, None), carried.tick()])
+            means.append(proposal.prediction.masked_fill(now.missing[:, None], torch.nan))
+            rows.append(matrix(proposal.rows.jacobian))
+        return Stretch(torch.cat(means), torch.cat(rows))
 
     def update_streams(
         self, own: Streams, inputs: Any, target: Any, weight: Any, reset: bool, noise: Noise
