@@ -27,10 +27,10 @@ def _peak() -> float:
 
 
 def _timed(work: Callable[[], object], calls: int, steps: int = 1) -> float:
-    start = time.perf_counter()
+    start = time.process_time()  # there is one thread
     for _ in range(calls):
         work()
-    return (time.perf_counter() - start) / calls / steps
+    return (time.process_time() - start) / calls / steps
 
 
 def _dense(hidden: int, backend: str) -> tuple[float, str]:

@@ -21,6 +21,7 @@ from . import checkpoint, observed, predict, priors, refusals
 from .advice import AddedTerms, Advice, RawInputs, StartingRate
 from .core import Core, common_lr
 from .defaults import default_q, default_r
+from .groups import check_group, common_decay
 from .priors import Prior
 from .stats import Stats
 
@@ -206,8 +207,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
                 group["lr"] = self.param_groups[0]["lr"]  # a scheduler may have moved it
             if "weight_decay" not in param_group:
                 group["weight_decay"] = self.param_groups[0]["weight_decay"]
-            _common_decay(self.param_groups)
-            _check_group(group, self._weight_limit if core is None else core.settings.weight_limit)
+            common_decay(self.param_groups)
+            check_group(group, self._weight_limit if core is None else core.settings.weight_limit)
             group["q"] = self._as_q(group["q"]) if "q" in param_group else group["q"]
             common_lr(self.param_groups)
             if core is not None:
@@ -320,7 +321,7 @@ class KalmanOptimizer(torch.optim.Optimizer):
         advice, core = self._advice, self._core
         for group in self.param_groups:
             if group["weight_decay"] != core.settings.weight_decay:
-                core.settings.weight_decay = _common_decay(self.param_groups)
+                core.settings.weight_decay = common_decay(self.param_groups)
         if core.pending:
             advice.terms.judge()
         if not advice.rate.done:
@@ -367,8 +368,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
 
         Both have the shape of the output. The model runs in evaluation mode. R is the schedule's
         latest value, and is left out under the classification costs. Under `cost="scalar"` it is
-        that of a whole batch's summed error, so the variance is too large. A call costs about half
-        of a step on the same batch.
+        that of a whole batch's summed error, so the variance is too large. A call costs a Jacobian
+        and its product with P.
 
         Examples:
             >>> opt = ekf.GEKF(torch.nn.Linear(3, 1))
@@ -443,42 +444,3 @@ class KalmanOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
-
-
-def _common_decay(groups: list[dict[str, Any]]) -> float:
-    if any(group["weight_decay"] != groups[0]["weight_decay"] for group in groups):
-        raise ValueError(
-            "weight_decay cannot differ by parameter group: only p0 and q can. Give it to the "
-            "optimizer itself."
-        )
-    return _checks.number("weight_decay", groups[0]["weight_decay"], zero=True)
-
-
-def _check_group(group: dict[str, Any], weight_limit: float | None) -> None:
-    lr = _checks.number("lr", group["lr"], zero=True)
-    group["lr"] = group["lr"] if isinstance(group["lr"], Tensor) else lr
-    for name in (
-        "r",
-        "forgetting",
-        "form",
-        "cost",
-        "weight_limit",
-        "noise_bound",
-        "decoupling",
-    ):
-        if name in group:
-            raise ValueError(
-                f"{name} cannot differ by parameter group: only p0 and q can. Give it to the "
-                "optimizer itself."
-            )
-    if weight_limit is not None:
-        sizes = [
-            p.detach().abs().max()
-            for p in group["params"]
-            if p.requires_grad and p.numel() and not p.is_meta
-        ]
-        if any(size >= weight_limit for size in sizes):
-            raise ValueError(
-                f"A weight of size {float(max(sizes)):.3g} is already outside weight_limit="
-                f"{weight_limit:g}. Raise the limit, or start from smaller weights."
-            )
