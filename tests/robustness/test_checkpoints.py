@@ -210,6 +210,10 @@ def _damaged(saved):
     yield edited(["param_groups", 0, "q"], -1.0), "q must"
     yield edited(["filter", "moments"], lambda m: m[:2]), "moments"
     yield edited(["r", "state", "base", "class"], "AnnealedR"), "AnnealedR"
+    yield edited(["r", "state", "_memory"], lambda m: m.repeat(9, 1)), "its R is shaped"
+    q = saved["param_groups"][0]["q"]
+    if isinstance(q, dict) and "_trend" in q["state"]:
+        yield edited(["param_groups", 0, "q", "state", "_memory"], lambda m: m[:0]), "its Q"
     if saved["streams"]:
         yield edited(["streams"], None), "damaged"
         yield edited(["streams", "carried", "sensitivity"], lambda D: D[:1]), "streams"

@@ -156,9 +156,10 @@ def load(optimizer: "KalmanOptimizer", saved: dict[str, Any]) -> None:
             if group["q"] is default and optimizer._q_is_default:
                 q = _successor(q, theirs["q"], QSchedule)
             pairs.append((q if group["q"] is default else group["q"], theirs["q"]))
-        load_schedule(stand_in(r), saved["r"])
+        load_schedule(trial := stand_in(r), saved["r"])
+        parts.check_memories(trial)
         for schedule, state in pairs[1:]:
-            _restored_schedule(stand_in(schedule), state)
+            parts.check_memories(_restored_schedule(stand_in(schedule), state))
         groups = list(map(_load_group, saved["param_groups"], optimizer.param_groups))
         settings = {name: saved["settings"][name] for name in RESTORED}
         replace(core.settings, **settings)  # checks them

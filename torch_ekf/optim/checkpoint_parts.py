@@ -10,11 +10,14 @@ from torch import Tensor
 
 from .. import _checks
 from .._tensors import has_values, like, moved
-from ..filter.moments import completed
+from ..filter.moments import ROWS, completed
 from ..filter.rows import Rows, matrix
 from ..filter.state import CLOCK, COUNTS, INDEX, LEVEL, PLANNED, RESTARTED, START, State
 from ..jacobian.rtrl import Belief
 from ..jacobian.streams import Carried
+from ..schedules.base import Schedule
+from ..schedules.defaults import BY_OUTPUT, DriftQ, LabelDriftQ, LabelR
+from ..schedules.r import RobustR
 from .streams import Streams, StreamSettings
 
 Saved = dict[str, Any]  # it comes from the user's file
@@ -32,6 +35,18 @@ def check_part(name: str, part: Tensor | None, *shape: int | None, finite: bool 
         )
     if finite and has_values(part) and part.numel() and not all(map(isfinite, part.aminmax())):
         raise ValueError(f"The checkpoint is damaged: a part of its {name} is not finite.")
+
+
+def check_memories(schedule: float | Schedule) -> None:
+    """Those of the built-in schedules that do not check their own."""
+    for law in schedule._family() if isinstance(schedule, Schedule) else ():
+        if type(law) is RobustR or type(law) is LabelR:
+            check_part("R", law._memory, 2 if type(law) is RobustR else ROWS, None)
+        elif type(law) is DriftQ or type(law) is LabelDriftQ:
+            check_part("Q", law._trend, None)
+            if law._memory is not None:
+                outputs = max(law._memory.numel() - BY_OUTPUT, 1)
+                check_part("Q", law._memory, len(law._start(outputs, False)))
 
 
 def _copied(value: Tensor, reference: Tensor) -> Tensor:
