@@ -1,7 +1,7 @@
 """Train neural networks with the extended Kalman filter."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from . import data as data
 from . import nn as nn
@@ -70,7 +70,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name in ("lightning", "metrics"):  # they need packages that the rest does not
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

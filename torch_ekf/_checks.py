@@ -5,12 +5,11 @@ import math
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 from torch import Tensor
 
 
-def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> float:
+def number(name: str, value: object, *, zero: bool = False, most: float = math.inf) -> float:
     """A finite number above 0 (or from 0, with `zero`) and at most `most`."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
@@ -24,7 +23,7 @@ def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf)
     return result
 
 
-def integer(name: str, value: Any, *, least: int = 1) -> int:
+def integer(name: str, value: object, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
@@ -38,6 +37,6 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
-def choice(name: str, value: Any, options: Collection[Any]) -> None:
+def choice(name: str, value: object, options: Collection[object]) -> None:
     if value not in tuple(options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")

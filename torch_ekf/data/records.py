@@ -1,6 +1,7 @@
 """Recorded sequences, in whatever form the user has them, as a list of tensors."""
 
 import warnings
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -37,7 +38,9 @@ def _columns(record: Tensor) -> Tensor:
 def as_records(inputs: Any, targets: Any, weight: Any = None) -> list[Record]:
     us, several = _listed(inputs, "inputs")
     ys = _listed(targets, "targets", several)[0]
-    ws: list[Any] = [None] * len(us) if weight is None else _listed(weight, "weight", several)[0]
+    ws: Sequence[Tensor | None] = (
+        [None] * len(us) if weight is None else _listed(weight, "weight", several)[0]
+    )
     if not len(us) == len(ys) == len(ws) > 0:
         raise ValueError(
             f"There are {len(us)} records of inputs and {len(ys)} of targets. Give as many of "

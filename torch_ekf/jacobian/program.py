@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -113,7 +114,9 @@ class _Recorder(TorchDispatchMode):
             raise UnrecordableError("A tensor was changed in place through another view of it.")
         return value
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, op: OpOverload, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if not _UNREPEATABLE.isdisjoint(op.tags):
             raise UnrecordableError(f"{op} draws random numbers or reads values.")
         kwargs = kwargs or {}
@@ -147,7 +150,7 @@ class _Recorder(TorchDispatchMode):
             return "device" if arg == self.device else repr(str(arg))
         return repr(arg)
 
-    def _out_of_place(self, op: Any, target: Tensor, result: object) -> Any:
+    def _out_of_place(self, op: OpOverload, target: Tensor, result: object) -> OpOverload:
         """The program changes nothing in place, so any value may be shared, or dropped."""
         name, memory = op.overloadpacket.__name__, self.known[target][1]
         twin = getattr(getattr(aten, name[:-1], None), op._overloadname, None)
@@ -174,7 +177,7 @@ class _Recorder(TorchDispatchMode):
         self._note(result, value, memory)
 
     def _simpler(
-        self, op: Any, args: Any, kwargs: Any, operands: list[_Value], result: Tensor
+        self, op: OpOverload, args: Any, kwargs: Any, operands: list[_Value], result: Tensor
     ) -> _Value | None:
         """A cheaper way to `result`. `vmap` leaves many sums and products over one element."""
         kind, shape = op.overloadpacket, tuple(result.shape)

@@ -107,7 +107,13 @@ _EQUATIONS = {
 
 
 class _Unfused(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Any = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         equations = _EQUATIONS.get(func)
         if equations is None or kwargs or _is_packed(args):
             return func(*args, **(kwargs or {}))

@@ -66,7 +66,7 @@ class Core:
         if settings.shared:
             distributed.broadcast(self.layout.parameters)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_engine": None, "_noise": None, "_stats": None, "job": None}
 
     @property

@@ -1,9 +1,14 @@
 """What other training machinery may ask for that a Kalman filter cannot give."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
+
+from .core import Core
+
+if TYPE_CHECKING:
+    from .base import KalmanOptimizer
 
 NOTHING_OBSERVED = """step() has nothing to learn from. A Kalman filter needs predictions \
 and targets, not the gradient of a loss. Change two lines:
@@ -20,7 +25,7 @@ _LOSS_SCALING = (
 )
 
 
-def check_context(optimizer: Any) -> None:
+def check_context(optimizer: "KalmanOptimizer") -> None:
     """Refuse inference mode, loss scaling and gradient clipping, by name."""
     if torch.is_inference_mode_enabled():
         raise RuntimeError(
@@ -32,22 +37,22 @@ def check_context(optimizer: Any) -> None:
         own.pop("found_inf"), own.pop("grad_scale", None)
         optimizer._core.pending = []
         raise RuntimeError(_LOSS_SCALING)
-    strategy: Any = own.get(
-        "_strategy"
-    )  # only the proxies of Lightning's Trainer and Fabric have one
+    strategy = own.get("_strategy")  # only the proxies of Lightning's Trainer and Fabric have one
+    if strategy is None:
+        return
     if hasattr(strategy, "lightning_module"):
         check_lightning(strategy.lightning_module, optimizer._core)
-    elif strategy is not None:
+    else:
         _check_ranks(getattr(strategy, "world_size", 1), optimizer._core, "after fabric.launch()")
 
 
-def lightning_module_of(closure: Any) -> Any:
+def lightning_module_of(closure: object) -> Any:
     """Lightning steps the raw optimizer with `partial(function, module, ...)` as its closure."""
     first = next(iter(closure.args), None) if isinstance(closure, partial) else None
     return first if hasattr(first, "automatic_optimization") else None
 
 
-def check_lightning(module: Any, core: Any) -> None:
+def check_lightning(module: Any, core: Core) -> None:
     try:
         trainer = module.trainer
     except (AttributeError, RuntimeError):  # it has none
@@ -67,7 +72,7 @@ def check_lightning(module: Any, core: Any) -> None:
     _check_ranks(trainer.world_size, core, "in configure_optimizers")
 
 
-def _check_ranks(world_size: int, core: Any, when: str) -> None:
+def _check_ranks(world_size: int, core: Core, when: str) -> None:
     if not core.settings.shared and core.settings.distributed is None and world_size > 1:
         raise RuntimeError(
             "The optimizer was made before the process group, so each rank would train alone. "

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass
@@ -33,7 +37,7 @@ class History:
     best_step: int = 0
     restarts: list[float] = field(default_factory=list)
 
-    def plot(self, path: str | Path | None = None, *, ax: Any = None) -> Any:
+    def plot(self, path: str | Path | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves on `ax` or on new axes, save them to any `path`, and return the axes."""
         if ax is None:
             try:
@@ -47,5 +51,5 @@ class History:
         ax.set(xlabel="filter steps", ylabel="loss")
         ax.legend()
         if path is not None:
-            ax.figure.savefig(path)
+            cast("Figure", ax.figure).savefig(path)
         return ax

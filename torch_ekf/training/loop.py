@@ -16,7 +16,7 @@ from .. import _checks
 from ..filter import costs, distributed
 from ..jacobian.traces import evaluating
 from ..optim import KalmanOptimizer
-from ..optim.handle import Handle
+from ..optim.handle import Handle, Snapshot
 from .diagnosis import check_free_run
 from .history import History
 from .tasks import RecurrentTask, StaticTask
@@ -40,7 +40,7 @@ def fit(
     validation: tuple[Any, Any] | float | None = None,
     patience: int | None = None,
     restarts: int = 0,
-    callback: Callable[[History], Any] | None = None,
+    callback: Callable[[History], object] | None = None,
     progress: bool = True,
     generator: torch.Generator | None = None,
 ) -> History:
@@ -155,15 +155,17 @@ class _Run:
     held: Task | None
     steps: int
     patience: int | None
-    callback: Callable[[History], Any] | None
+    callback: Callable[[History], object] | None
     generator: torch.Generator | None
-    bar: Any
+    bar: tqdm
 
     def __post_init__(self) -> None:
         self.started = time.perf_counter()
 
     def best_of(self, starts: int) -> History:
-        first, scores, best = self.handle.snapshot(), [], None  # type: Any, list[float], Any
+        first = self.handle.snapshot()
+        scores: list[float] = []
+        best: tuple[History, Snapshot] | None = None
         for start in range(starts):
             if start:
                 self.handle.restore(first)
@@ -172,6 +174,7 @@ class _Run:
             scores.append(min(history.validation) if self.held else self._score(self.task))
             if best is None or scores[-1] < min(scores[:-1]):
                 best = history, self.handle.snapshot()
+        assert best is not None
         self.handle.restore(best[1])
         best[0].restarts = scores
         return best[0]

@@ -25,7 +25,7 @@ _SCORED_ROWS, _SETTLING, _CHECKED_RECORDS = 4096, 50, 16
 _SMALL_BATCH, _MOST_ROWS, _LARGE_MODEL, _LEAST_STEPS = 4, 32, 300, 200
 
 
-def _mean_loss(handle: Handle, parts: Iterator[tuple[Tensor, Tensor, Any]]) -> float:
+def _mean_loss(handle: Handle, parts: Iterator[Run]) -> float:
     """Over (prediction, target, weight) parts. A prediction that is not finite scores infinity."""
     total, count = 0.0, 0.0
     for prediction, target, weight in parts:
@@ -141,7 +141,7 @@ class StaticTask:
             return dict(zip(self.keys, parts, strict=True))
         return parts[0] if len(parts) == 1 else tuple(parts)
 
-    def _rows(self, rows: Any) -> tuple[Any, Tensor, Tensor | None]:
+    def _rows(self, rows: Tensor) -> tuple[Any, Tensor, Tensor | None]:
         weight = None if self.weight is None else self.weight[rows]
         return self._arguments([x[rows] for x in self.inputs]), self.targets[rows], weight
 
@@ -180,8 +180,8 @@ class StaticTask:
             inputs, targets, weight = self._rows(batch)
             yield 1, _summable(self.handle.optimizer.update(inputs, targets, weight=weight))
 
-    def score(self, model: Any) -> float:
-        def parts() -> Iterator[tuple[Tensor, Tensor, Any]]:
+    def score(self, model: nn.Module) -> float:
+        def parts() -> Iterator[Run]:
             finite = [x.isfinite().reshape(len(x), -1).all(1).cpu() for x in self.inputs]
             for rows in torch.stack(finite).all(0).nonzero()[:, 0].split(_SCORED_ROWS):
                 inputs, target, weight = self._rows(rows)
@@ -271,7 +271,7 @@ class RecurrentTask:
                 yield count, count * _summable(loss)
                 steps -= count
 
-    def score(self, model: Any) -> float:
+    def score(self, model: nn.Module) -> float:
         """The free run of each record, after a start from which the state is estimated."""
         return _mean_loss(self.handle, (self._run(model, record, True) for record in self.records))
 

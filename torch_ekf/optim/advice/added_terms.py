@@ -6,7 +6,6 @@ That is before any clipping, and the factor on each loss is known, so neither ra
 """
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +34,7 @@ class AddedTerms:
         self.begun, self.done = 0, False
         self._audit: _Audit | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_audit": None}
 
     def begin(self, clock: int | None, parameters: list[Tensor]) -> None:
