@@ -1,4 +1,4 @@
-"""With every default left on, the kernels and the PyTorch path take the same steps."""
+"""With every default left on, the two engines take the same steps."""
 
 import numpy as np
 import pytest

@@ -84,7 +84,7 @@ class Settings:
             "shard=True needs the other ranks. Leave out distributed=False.": (
                 self.shard and self.distributed is False
             ),
-            'compile=True is for the PyTorch path. Leave it out, or leave out backend="numba".': (
+            'compile=True is for the tensor engine. Leave it out, or leave out backend="numba".': (
                 self.compile and self.backend == "numba"
             ),
             "FuzzyEKF's recursion is defined for a dense P in the covariance form. For another "

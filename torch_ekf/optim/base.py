@@ -68,7 +68,8 @@ class KalmanOptimizer(torch.optim.Optimizer):
         decoupling: The blocks of P: `"global"`, `"group"`, `"layer"`, `"node"`, `"weight"`, or
             the number of consecutive weights in a block.
         rank: Keeps the inverse of P as a diagonal plus this rank.
-        shuffle: Takes the rows of the sequential form in a random order.
+        shuffle: Takes the rows of the sequential form in a pseudo-random order, which is set by
+            the step's index.
         dtype: Of P. The default is float64, or float32 on a device that lacks it.
         backend: `"auto"` uses the CPU engine where it fits, `"numba"` insists on a tape and
             `"torch"` takes the tensor engine. `explain` says which runs.
