@@ -345,7 +345,8 @@ def test_predict_reads_the_triangle_and_the_held_rows_that_a_step_left(samples):
         opt.update(sample, sample[:, :1])
     P = opt._core.filter.state.covariance
     variance = opt.predict(x[:samples])[1]
-    assert P.held and P.is_lower_only
+    assert P.held
+    assert P.is_lower_only
     expected = (x[:samples] @ opt.covariance() @ x[:samples].T).diagonal() + 0.5
     torch.testing.assert_close(variance[:, 0], expected)
 

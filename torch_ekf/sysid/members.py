@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..jacobian.cells import StateShape
-from .search.records import Array
 from .simulation import simulate
 
 if TYPE_CHECKING:
     from .search.model import Model
+    from .search.records import Array
 
 Factory = Callable[..., nn.Module]
 
@@ -89,19 +89,6 @@ class Network(nn.Module):
         held = torch.minimum(torch.maximum(drive, -self.reach), self.reach)
         return held * held * held
 
-    def simulate(self, u: Array, first: Array) -> Array:
-        """The free run under the present weights, in compiled code."""
-        from .search.model import Model, Prior
-
-        values = {name: t.double().cpu().numpy() for name, t in self.state_dict().items()}
-        hidden = values.get("hidden", np.zeros((0, self.states + self.inputs + 1)))
-        start = (values[name] for name in ("start_mean", "start_root", "noise", "carry"))
-        prior = Prior(*start)._replace(memory=self.memory)
-        free = np.ones(self.output.shape, bool)
-        return Model(hidden, values["output"], self.unit, values["reach"], free, prior).simulate(
-            u, first
-        )
-
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.design().items())
 
@@ -130,7 +117,7 @@ class Own(nn.Module):
         y, following = self.module(x.to(dtype), self.shape.unflatten(state))
         return y.to(x.dtype), self.shape.flatten(following).to(x.dtype)
 
-    def simulate(self, u: Array, first: Array) -> Array:
+    def simulate(self, u: "Array", first: "Array") -> "Array":
         if not np.isfinite(first).any():
             with torch.no_grad():
                 x = torch.from_numpy(u)[None].to(next(self.module.parameters()).device)

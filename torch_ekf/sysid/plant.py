@@ -172,7 +172,7 @@ class Plant(InOwnUnits):
         if len(first) > unknown + 5:  # the first outputs answer inputs from before the record
             first[:unknown] = np.nan
         members = [member for member in self.members if isinstance(member, (Network, Own))]
-        return np.stack([member.simulate(seen, first) for member in members])
+        return np.stack([_free_run(member, seen, first) for member in members])
 
     def _spread(self, runs: Array) -> Array:
         return np.hypot(self.typical_error.double().cpu().numpy(), runs.std(0))
@@ -293,3 +293,18 @@ class Plant(InOwnUnits):
 
     def __repr__(self) -> str:
         return str(self.report)
+
+
+def _free_run(member: Network | Own, u: Array, first: Array) -> Array:
+    """Under the member's present weights. That of a `Network` runs in compiled code."""
+    if isinstance(member, Own):
+        return member.simulate(u, first)
+    from .search.model import Model, Prior  # it loads numba
+
+    values = {name: t.double().cpu().numpy() for name, t in member.state_dict().items()}
+    hidden = values.get("hidden", np.zeros((0, member.states + member.inputs + 1)))
+    start = (values[name] for name in ("start_mean", "start_root", "noise", "carry"))
+    prior = Prior(*start)._replace(memory=member.memory)
+    free = np.ones(member.output.shape, bool)
+    model = Model(hidden, values["output"], member.unit, values["reach"], free, prior)
+    return model.simulate(u, first)
