@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -20,10 +21,10 @@ Case = Callable[[], tuple[float, str]]  # returns seconds a step, and a remark
 
 
 def _peak() -> float:
-    """Bytes."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    """Bytes. Under Linux, `ru_maxrss` would start at the parent's peak."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _timed(work: Callable[[], object], calls: int, steps: int = 1) -> float:
