@@ -45,9 +45,8 @@ class Candidate(NamedTuple):
 def held_run(model: Trained, fold: Fold) -> Array:
     """Two guesses of `fold.targets()`, stacked: free runs that began long before, and just before.
 
-    The long runs alone would favour a model that has learned the record's course by heart over an
-    integrator. The short ones alone would favour a slow mode that holds the latest disturbance, and
-    hide the drift that it causes.
+    The long ones rank the candidates: the short would favour a slow mode that holds the latest
+    disturbance, and hide the drift that it causes. The short ones serve `integrates`.
     """
     parts = []
     for (u, y), start in fold.held:
@@ -64,9 +63,8 @@ def errors(run: Array, targets: Array) -> Array:
 
 
 def score(run: Array, targets: Array) -> float:
-    """The mean RMSE over the outputs; of stacked runs, the geometric mean of those."""
-    means = [errors(part, targets).mean() for part in run.reshape(-1, *targets.shape)]
-    return float(np.prod(means) ** (1 / len(means)))
+    """The mean RMSE over the outputs. Of a `held_run`, that of the long one."""
+    return float(errors(run.reshape(-1, *targets.shape)[0], targets).mean())
 
 
 def is_stable(model: Trained, records: list[Record]) -> bool:
@@ -164,7 +162,7 @@ def teams(
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
     error, team = widest(ranked, slack)
-    linear_error, linear = widest([c for c in ranked if c.line <= 0], 2 * slack)
+    linear_error, linear = widest([c for c in ranked if c.line <= 0], min(2 * slack, 0.08))
     return (team if error < (1 - slack / 2) * linear_error - _ROUNDING else linear), linear
 
 

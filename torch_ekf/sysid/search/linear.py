@@ -89,7 +89,7 @@ def grown(
 ) -> Model:
     """The same outputs, from a model with so many more states and units, as yet unread."""
     records = sample(records, 4000, 1000)
-    n, paths = model.states, _paths(model, records)
+    n, paths, present = model.states, _paths(model, records), model.read
     path = np.concatenate(paths)
     pace = np.median(np.diff(path, axis=0).std(0) / (path.std(0) + 1e-9)).clip(0.01, 0.7)
     places = [n] * states
@@ -115,7 +115,7 @@ def grown(
     readings = model.output[model.states :, : z.shape[1]]
     likely = np.vstack([readings, np.eye(z.shape[1])[model.states :]])[: units // 3]
     hidden[: len(likely)] = likely + 0.02 * hidden[: len(likely)]
-    hidden *= read[:-1]
+    hidden *= np.insert(present, places, True)[:-1]
     drive = z @ hidden.T
     gain = (0.4 if unit == "cubic" else 1.0) / (drive.std(0) + 1e-9)
     bias = draws.uniform(-1, 1, units) * (0.3 if unit == "cubic" else 1.0) - gain * drive.mean(0)

@@ -74,10 +74,17 @@ class Model:
         return self.hidden.shape[1]
 
     @property
+    def read(self) -> NDArray[np.bool_]:
+        """The entries of z that units may read. What the present ones all ignore stays ignored."""
+        read = self.free[:, : self.direct].any(0)
+        if len(self.hidden):
+            read[self.states : -1] &= self.hidden[:, self.states : -1].any(0)
+        return read
+
+    @property
     def trained(self) -> NDArray[np.bool_]:
         """Which entries of `hidden`, then of `output`, are weights."""
-        read = self.free[:, : self.direct].any(0)
-        return np.concatenate([np.tile(read, len(self.hidden)), self.free.ravel()])
+        return np.concatenate([np.tile(self.read, len(self.hidden)), self.free.ravel()])
 
     @property
     def size(self) -> int:

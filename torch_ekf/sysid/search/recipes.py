@@ -8,6 +8,7 @@ from .views import View
 _FILTERED_STATES = 10  # the filter's cost grows as the fourth power of the order
 _NAMES = {
     "linear start": "StateSpace from the linear model",
+    "affine": "StateSpace, linear in its input",
     "tanh": "linear + tanh",
     "ramp": "linear + ramps",
     "cubic": "polynomial",
@@ -44,7 +45,7 @@ EFFORTS = {
 class Recipe(NamedTuple):
     """How to make a candidate.
 
-    `kind` is "StateSpace" or "RMLP", which the filter trains from their own start in some `view`;
+    `kind` is "StateSpace", "affine" or "RMLP", which the filter trains from their own start in some `view`;
     "linear start", a StateSpace that it trains from the linear model; or one of `UNITS`, of which
     some are added to the linear model and trained by the finish alone.
     """
@@ -100,9 +101,10 @@ def first_round(small: int, best: int, outputs: int, others: list[View]) -> list
     recipes = [Recipe(*size, plain) for size in sizes]
     for i, view in enumerate(others):
         order = 1 if view.integrates else min(n, 3)
+        kind = "affine" if view.integrates else "StateSpace"  # a mass takes its force linearly
         finer = view._replace(stride=max(1, view.stride // 3))
-        recipes.insert(1 + 4 * i, Recipe("StateSpace", order + 1, 5, view))
-        recipes.insert(4 + 5 * i, Recipe("StateSpace", order, 4, view))
+        recipes.insert(1 + 4 * i, Recipe(kind, order + 1, 5, view))
+        recipes.insert(4 + 5 * i, Recipe(kind, order, 4, view))
         recipes.insert(10 + 4 * i, Recipe("RMLP", 4, 4, finer))
-        recipes.insert(11 + 4 * i, Recipe("StateSpace", order + 2, 6, finer))
+        recipes.insert(11 + 4 * i, Recipe("StateSpace", order + 1, 6, finer))
     return recipes

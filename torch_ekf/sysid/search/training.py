@@ -100,7 +100,10 @@ def started(
         from_linear = recipe.kind == "linear start"
         if from_linear:
             _write(net, grown(linear, records, extra, recipe.units, "tanh", draws))
-        model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
+        if recipe.kind == "affine":
+            model = _affine(net, seen, seconds)
+        else:
+            model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
     model = recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
     return [
         (tuned(model, records), cautious),
@@ -144,7 +147,10 @@ def _finishes(
 
 
 def filtered(
-    net: nn.Module, records: list[Record], seconds: float, p0: float | None = None
+    net: nn.Module,
+    records: list[Record],
+    seconds: float,
+    p0: float | dict[str, torch.Tensor] | None = None,
 ) -> nn.Module:
     """Train with the filter's defaults, for about that much work."""
     steps = int(
@@ -163,6 +169,18 @@ def filtered(
         progress=False,
     )
     return net
+
+
+def _affine(net: StateSpace, records: list[Record], seconds: float) -> Model:
+    """Trained with units that read the state alone, so that the input acts linearly at any size."""
+    variances = {name: torch.full_like(p, 0.01) for name, p in net.named_parameters()}
+    variances["hidden.weight"][:, net.states :] = 1e-16
+    weight = net.hidden.weight.detach()
+    weight[:, net.states :] = 0
+    weight *= 4  # as steep as friction
+    filtered(net, records, seconds, variances)
+    weight[:, net.states :] = 0
+    return _from_state_space(net)
 
 
 def _streams(records: list[Record]) -> int:
