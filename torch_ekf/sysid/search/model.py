@@ -75,8 +75,8 @@ class Model:
 
     @property
     def read(self) -> NDArray[np.bool_]:
-        """The entries of z that units may read. What the present ones all ignore stays ignored."""
-        read = self.free[:, : self.direct].any(0)
+        """The entries of z that units may read. An input that they all ignore stays ignored."""
+        read = self.free[:, : self.direct].sum(0) > 0
         if len(self.hidden):
             read[self.states : -1] &= self.hidden[:, self.states : -1].any(0)
         return read

@@ -45,9 +45,9 @@ EFFORTS = {
 class Recipe(NamedTuple):
     """How to make a candidate.
 
-    `kind` is "StateSpace", "affine" or "RMLP", which the filter trains from their own start in some `view`;
-    "linear start", a StateSpace that it trains from the linear model; or one of `UNITS`, of which
-    some are added to the linear model and trained by the finish alone.
+    `kind` is "StateSpace", "affine" or "RMLP", which the filter trains from their own start in some
+    `view`; "linear start", a StateSpace that it trains from the linear model; or one of `UNITS`, of
+    which some are added to the linear model and trained by the finish alone.
     """
 
     kind: str
