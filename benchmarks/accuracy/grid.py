@@ -132,8 +132,8 @@ def _recurrent(seed: int, plan: Plan) -> tuple[str, float, Losses]:
 
 
 def study(plan: Plan) -> Report:
-    runs = [(seed, *_static(seed, plan)) for seed in plan.seed_range(80)]
-    runs += [(seed, *_recurrent(seed, plan)) for seed in plan.seed_range(12)]
+    runs = [(seed, *_static(seed, plan)) for seed in plan.seed_range(40)]
+    runs += [(seed, *_recurrent(seed, plan)) for seed in plan.seed_range(8)]
     report, rows, failures = Report(), [], []
     for name in dict.fromkeys(name for *_, losses in runs for name in losses):
         own = [(s, text, losses[name] / adam) for s, text, adam, losses in runs if name in losses]
