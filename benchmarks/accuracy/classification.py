@@ -60,7 +60,7 @@ def study(plan: Plan) -> Report:
     report, rows = Report(), []
     for name, (load, epochs) in _SETS.items():
         problems = []
-        for seed in plan.seed_range(9 if name in ("wine", "breast cancer") else 5):
+        for seed in plan.seed_range(9 if name in ("wine", "breast cancer") else 3):
             train, test = load(seed)
             torch.manual_seed(seed)
             net = mlp((train.x.shape[1], 16, int(train.y.max()) + 1), nn.ReLU)

@@ -51,8 +51,8 @@ def _generated(change: float) -> Callable[[Plan, int], Stream]:
 
 
 _STREAMS = {  # and the seeds
-    "gas turbine": (_turbine, 5),
-    "ETTh2": (_transformer, 3),
+    "gas turbine": (_turbine, 3),
+    "ETTh2": (_transformer, 1),
     "abrupt change": (_generated(1.0), 5),
     "no change": (_generated(0.0), 5),
 }

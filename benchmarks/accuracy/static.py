@@ -29,9 +29,11 @@ def _mlp(inputs: int, hidden: int, seed: int) -> nn.Module:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, 1)).double()
 
 
-def _predicted(problem: Regression, seed: int, epochs: float, **options: Any) -> tuple:
+def _predicted(
+    problem: Regression, seed: int, epochs: float, batch: int | None = None, **options: Any
+) -> tuple:
     optimizer = ekf.KalmanOptimizer(_mlp(8, 50, seed), **options)
-    ekf.fit(optimizer, *problem.train, epochs=epochs, progress=False)
+    ekf.fit(optimizer, *problem.train, epochs=epochs, batch_size=batch, progress=False)
     return optimizer.predict(problem.test.x)
 
 
@@ -57,7 +59,7 @@ def intervals(plan: Plan) -> Report:
     for label, options in _FORMS.items():
         errors, covered = [], []
         for seed, problem in enumerate(problems):
-            mean, variance = _predicted(problem, seed, 3 * plan.scale, **options)
+            mean, variance = _predicted(problem, seed, 3 * plan.scale, 4, **options)
             errors.append(problem.rmse(mean))
             covered.append((mean - problem.test.y).abs() <= 1.96 * variance.sqrt())
         percent = 100 * torch.cat(covered).double().mean().item()

@@ -12,7 +12,9 @@ def default_r(settings: Settings) -> RSchedule:
     if settings.cost not in SQUARED:
         return LabelR()
     floor = 1e-10 * float(torch.as_tensor(settings.target_variance, device="cpu").min())
-    return RecentErrorR(floor) if settings.cost == "squared" else InnovationR(floor=floor)
+    if settings.cost == "scalar" or settings.recurrent:  # a slow start finds better dynamics
+        return InnovationR(floor=floor)
+    return RecentErrorR(floor)
 
 
 def default_q(settings: Settings) -> QSchedule:
