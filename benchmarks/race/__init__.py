@@ -5,14 +5,15 @@
 
 The rules:
 
-- Every runner starts from the same weights, on one core, and gets the same budget of CPU time.
-  Wall-clock time is recorded beside it; the two differ only when the core is shared.
-- Compiling and preparing batches are on the clock. Imports, snapshots and scoring are not.
+- Every runner starts from the same weights, on one core, and gets the same budget. The clock is
+  the process's CPU time, which other work on the machine disturbs less than the wall's.
+- Tracing or compiling a network and preparing batches are on the clock. Imports, loading the
+  filter's cached kernels, snapshots and scoring are not.
 - The final error is that of the last weights, never of the snapshot that is best on test data.
 - A recurrent model is scored in free run, from an initial state fitted to the first 50 test
   samples, which are left out of the error.
 - A pass is as many samples differentiated as the training set holds, wash-out included.
 - The PyTorch peers run the module eagerly, without `torch.compile`.
 
-The peers beyond PyTorch's own need `torch-levenberg-marquardt` and `jax-sysid`.
+Install the `benchmarks` extra, and for that peer the `jax-sysid` extra too.
 """

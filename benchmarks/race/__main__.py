@@ -1,10 +1,12 @@
 """Race optimizers on the same networks and data.
 
-By default a run gets 300 s of CPU time on a recurrent task and 60 s on kin8nm. Curves already in
---out join the table and the figure, unless they are run again; --runners with no name only redraws.
+The clock is the process's CPU time. Each run is saved in --out as it ends, and is not run again
+under the same budget and settings, so a race can be resumed. All that --out holds joins the table
+and the figure; --runners with no name only redraws.
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 
 from . import report
@@ -21,15 +23,11 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("build/race"), metavar="DIR", help="default: %(default)s"
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the initial weights and batches")
-    parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the initial weights and batches"
+    )
     args = parser.parse_args()
-    entries = [
-        (name, runner)
-        for name in args.tasks
-        for runner in args.runners
-        if COURSES[name].recurrent or not RUNNERS[runner].recurrent_only
-    ]
+    entries = [(t, runner) for t in args.tasks for runner in args.runners if (t, runner) in CHOSEN]
 
     prepare_process()
     # Find what is missing now, not half an hour into the race.
@@ -37,26 +35,30 @@ def main() -> None:
         try:
             RUNNERS[runner].load()
         except ImportError as error:
-            parser.error(f"{error}. Install {RUNNERS[runner].label}, or choose other --runners.")
+            extra = "jax-sysid" if runner == "jax-sysid" else "benchmarks"
+            parser.error(f'{error}. Run pip install ".[{extra}]", or choose other --runners.')
     try:
         tasks = {name: load(name, args.data) for name in dict(entries)}
         args.out.mkdir(parents=True, exist_ok=True)
     except (OSError, ImportError, ValueError) as error:
         parser.error(str(error))
 
-    for name, runner in entries:
-        budget = args.budget or COURSES[name].budget
-        print(f"{name}, {runner}, {budget:g} s: ", end="", file=sys.stderr, flush=True)
-        curve = measure(runner, *tasks[name], budget, args.seed, CHOSEN.get((name, runner), {}))
+    done = {(c.task, c.runner, c.seed): (c.budget, c.settings) for c in load_curves(args.out)}
+    for seed, (name, runner) in product(args.seeds, entries):
+        budget, settings = args.budget or COURSES[name].budget, CHOSEN[name, runner]
+        if done.get((name, runner, seed)) == (budget, settings):
+            continue
+        print(f"{name}, {runner}, seed {seed}, {budget:g} s: ", end="", file=sys.stderr, flush=True)
+        curve = measure(runner, *tasks[name], budget, seed, settings)
         curve.save(args.out)
         print(f"{curve.final:.4g} {COURSES[name].unit}", file=sys.stderr)
 
-    curves = [c for c in load_curves(args.out, args.seed) if c.runner in RUNNERS]
+    curves = [c for c in load_curves(args.out) if (c.task, c.runner) in CHOSEN]
     if not curves:
-        parser.error(f"nothing was run, and {args.out} holds no curve for seed {args.seed}.")
-    print(report.table(curves, args.clock))
-    figure = args.out / f"race.seed{args.seed}.png"
-    report.plot(curves, figure, args.clock)
+        parser.error(f"nothing was run, and {args.out} holds no curve.")
+    print(report.table(curves))
+    figure = args.out / "race.png"
+    report.plot(curves, figure)
     print(f"Wrote {figure}", file=sys.stderr)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Curve:
-    """Test error at each snapshot. Times are in seconds; a diverged model's error is None."""
+    """Test error at each snapshot. Times are CPU seconds; a diverged model's error is None."""
 
     task: str
     runner: str
@@ -17,7 +17,6 @@ class Curve:
     budget: float
     settings: dict[str, Any]
     compile_seconds: float
-    wall: list[float]
     cpu: list[float]
     passes: list[float]
     error: list[float | None]
@@ -35,7 +34,7 @@ class Curve:
         path.write_text(json.dumps(asdict(self)), encoding="utf-8")
 
 
-def load_curves(out: Path, seed: int) -> list[Curve]:
-    """Read every curve saved for `seed`, by this run or an earlier one."""
-    paths = sorted(out.glob(f"*.seed{seed}.json"))
+def load_curves(out: Path) -> list[Curve]:
+    """Read every curve saved there, by this run or an earlier one."""
+    paths = sorted(out.glob("*.seed*.json"))
     return [Curve(**json.loads(path.read_text(encoding="utf-8"))) for path in paths]

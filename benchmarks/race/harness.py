@@ -27,6 +27,9 @@ def measure(
     runner: str, task: Task, score: Score, budget: float, seed: int, settings: dict[str, Any]
 ) -> Curve:
     run = RUNNERS[runner].load()
+    if RUNNERS[runner].warms_up:
+        spare = initial_model(task.name, seed)
+        run(task, spare, Recorder(spare, 1e-9), **settings)
     model = initial_model(task.name, seed)
     gc.collect()
     recorder = Recorder(model, budget)
@@ -38,7 +41,7 @@ def measure(
     errors = []
     for snapshot in recorder.snapshots:
         torch.nn.utils.vector_to_parameters(snapshot.weights, scored.parameters())
-        errors.append(score(scored))
+        errors.append(score(scored) if snapshot.weights.isfinite().all() else math.inf)
     return Curve(
         task=task.name,
         runner=runner,
@@ -46,7 +49,6 @@ def measure(
         budget=budget,
         settings=settings,
         compile_seconds=recorder.compile_seconds,
-        wall=[snapshot.wall for snapshot in recorder.snapshots],
         cpu=[snapshot.cpu for snapshot in recorder.snapshots],
         passes=[snapshot.samples / len(task.inputs) for snapshot in recorder.snapshots],
         error=[error if math.isfinite(error) else None for error in errors],

@@ -7,78 +7,80 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from PIL import Image
 
+from ..studies import median
 from .curves import Curve
 from .runners import RUNNERS
 from .tasks import COURSES
 
+Field = dict[str, list[Curve]]  # the seeds of each runner on one task
+
 _HEADER = (
     "Task",
     "Runner",
-    "Final test RMSE",
+    "Seeds",
     "Ran for (s)",
-    "Good enough after (s)",
-    "Best peer's final error after (s)",
+    "Final test RMSE",
+    "Good after (s)",
     "Passes by then",
+    "The filter has this final error after (s)",
 )
+_COLUMNS = 3
 
 
-def table(curves: list[Curve], clock: str) -> str:
-    """Markdown. An error counts as reached at the first snapshot that is at or below it."""
+def table(curves: list[Curve]) -> str:
+    """Markdown: the median over seeds, and the range. An error is reached at its first snapshot."""
     rows = [_HEADER, ("---",) * len(_HEADER)]
-    for name, entrants in _by_task(curves).items():
-        course, target = COURSES[name], _best_peer_error(entrants)
-        for curve in entrants:
-            seconds, final = getattr(curve, clock), f"{curve.final:.4g} {course.unit}".strip()
-            compiling = f", {_n(curve.compile_seconds)} compiling" if curve.compile_seconds else ""
+    for name, field in _by_task(curves).items():
+        course = COURSES[name]
+        title = f"{course.title}; good is {course.good_enough:g} {course.unit}".strip()
+        for runner, runs in field.items():
+            finals = [curve.final for curve in runs]
+            chasers = field.get("ekf", []) if RUNNERS[runner].peer else []
             rows.append(
                 (
-                    course.title,
-                    RUNNERS[curve.runner].label,
-                    final if math.isfinite(curve.final) else "diverged",
-                    _n(seconds[-1]) + compiling,
-                    _reached(curve, course.good_enough, seconds),
-                    _reached(curve, target, seconds),
-                    _reached(curve, target, curve.passes),
+                    title,
+                    RUNNERS[runner].label,
+                    str(len(runs)),
+                    _spread([median(curve.cpu[-1] for curve in runs)], 2, ""),
+                    _spread(finals, 3, "diverged"),
+                    _reached(runs, course.good_enough),
+                    _reached(runs, course.good_enough, "passes").split()[0].replace("never", ""),
+                    _reached(chasers, median(finals)) if chasers else "",
                 )
             )
+            title = ""
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def plot(curves: list[Curve], path: Path, clock: str) -> None:
-    """One column per task: test error against time above, and against passes below."""
+def plot(curves: list[Curve], path: Path) -> None:
+    """One panel for each task, and one line for each run."""
     tasks = _by_task(curves)
-    figure = Figure(figsize=(max(3.6 * len(tasks), 5.5), 6), dpi=110, layout="constrained")
-    columns = figure.subplots(2, len(tasks), squeeze=False, sharey="col").T
-    x_labels = {clock: "Wall-clock time (s)" if clock == "wall" else "CPU time (s)"}
-    x_labels["passes"] = "Passes over the data"
+    rows = math.ceil(len(tasks) / _COLUMNS)
+    figure = Figure(figsize=(3.7 * _COLUMNS, 2.9 * rows + 0.4), dpi=100, layout="constrained")
     lines = {}
-    for column, (name, entrants) in zip(columns, tasks.items(), strict=True):
-        course, target = COURSES[name], _best_peer_error(entrants)
-        column[0].set_title(course.title)
-        for axes, (field, x_label) in zip(column, x_labels.items(), strict=True):
-            for curve in entrants:
-                runner = RUNNERS[curve.runner]
-                (lines[runner.label],) = axes.loglog(
-                    getattr(curve, field),
-                    [math.nan if error is None else error for error in curve.error],
-                    color=f"C{list(RUNNERS).index(curve.runner)}",
-                    linewidth=1.2 if runner.peer else 2.2,
-                )
-            if target is not None:
-                line = axes.axhline(target, color="0.3", linestyle=":", linewidth=1)
-                lines["Best peer's final error"] = line
-            axes.set(xlabel=x_label, ylabel=f"Test RMSE ({course.unit})".removesuffix(" ()"))
-            axes.grid(color="0.92")
+    for place, (name, field) in enumerate(tasks.items(), 1):
+        course, axes = COURSES[name], figure.add_subplot(rows, _COLUMNS, place)
+        entrants = [curve for runs in field.values() for curve in runs]
+        for curve in entrants:
+            runner = RUNNERS[curve.runner]
+            (lines[runner.label],) = axes.loglog(
+                curve.cpu,
+                [math.nan if error is None else error for error in curve.error],
+                color=f"C{list(RUNNERS).index(curve.runner)}",
+                linewidth=0.9 if runner.peer else 1.5,
+            )
+        lines["Good"] = axes.axhline(course.good_enough, color="0.3", linestyle=":", linewidth=1)
+        axes.set_title(course.title, fontsize=9)
+        axes.set(xlabel="CPU time (s)", ylabel=f"Test RMSE ({course.unit})".removesuffix(" ()"))
+        axes.grid(color="0.92")
         errors = [[e for e in curve.error if e is not None] for curve in entrants]
         if errors := [finite for finite in errors if finite]:
             # A passing instability would otherwise flatten every curve.
             low, high = 0.85 * min(map(min, errors)), 1.5 * max(finite[0] for finite in errors)
-            column[0].set_ylim(low, high)
-            column[0].yaxis.set_major_formatter("{x:g}")
-            column[0].yaxis.set_minor_formatter("{x:g}" if high < 10 * low else NullFormatter())
-    figure.legend(
-        lines.values(), lines, loc="outside lower center", ncols=2 * len(tasks), frameon=False
-    )
+            axes.set_ylim(low, high)
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else NullFormatter())
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path)
     # A palette keeps the file small enough for the docs.
     with Image.open(path) as image:
@@ -86,21 +88,23 @@ def plot(curves: list[Curve], path: Path, clock: str) -> None:
     small.save(path, optimize=True)
 
 
-def _by_task(curves: list[Curve]) -> dict[str, list[Curve]]:
-    found = {(curve.task, curve.runner): curve for curve in curves}
-    tasks = {name: [found[name, r] for r in RUNNERS if (name, r) in found] for name in COURSES}
-    return {name: entrants for name, entrants in tasks.items() if entrants}
+def _by_task(curves: list[Curve]) -> dict[str, Field]:
+    tasks: dict[str, Field] = {}
+    for name in COURSES:
+        for runner in RUNNERS:
+            if runs := [c for c in curves if (c.task, c.runner) == (name, runner)]:
+                tasks.setdefault(name, {})[runner] = runs
+    return tasks
 
 
-def _best_peer_error(curves: list[Curve]) -> float | None:
-    finals = [curve.final for curve in curves if RUNNERS[curve.runner].peer]
-    return min(filter(math.isfinite, finals), default=None)
+def _reached(runs: list[Curve], error: float, spent: str = "cpu") -> str:
+    firsts = [(getattr(curve, spent), curve.first_at(error)) for curve in runs]
+    return _spread([math.inf if i is None else costs[i] for costs, i in firsts], 2, "never")
 
 
-def _reached(curve: Curve, error: float | None, spent: list[float]) -> str:
-    index = None if error is None else curve.first_at(error)
-    return "-" if index is None else _n(spent[index])
-
-
-def _n(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def _spread(values: list[float], digits: int, infinite: str) -> str:
+    middle, low, high = (
+        f"{float(f'{value:.{digits}g}'):g}" if math.isfinite(value) else infinite
+        for value in (median(values), min(values), max(values))
+    )
+    return middle if low == high else f"{middle} ({low}–{high})"

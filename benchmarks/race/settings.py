@@ -1,8 +1,8 @@
 """Each runner's settings: what was tried, how it scored, and so what the race uses.
 
 `python -m benchmarks.race.tune` repeats the search. A trial trains from seed 0 on the first 80% of
-the training data, and is scored on the rest; no test data is involved. Trials are far shorter than
-the race, which favours settings that start quickly.
+the training data, and is scored on the rest; no test data is involved. Trials are short, which
+favours settings that start quickly.
 
 For that reason the wash-outs are set from the plants instead. In a model fitted to training data,
 the error left by a zero initial state is 0.37 mV after 160 samples and 0.11 mV after 200 on
@@ -29,7 +29,7 @@ SEARCHES = {
             ({"lr": 3e-3}, 23.06),
             ({"lr": 1e-2}, 18.6),
             ({"lr": 3e-2}, 4.11),
-            # 0.1 scores 3.291 in a trial, but diverges in a run of the race's length.
+            # 0.1 scores 3.291 in a trial, but diverges in a run of 300 s.
         ],
     ),
     ("silverbox", "lbfgs"): Search(
@@ -122,6 +122,49 @@ SEARCHES = {
             ({"steps": 9000, "runs": 3, "batch": 16, "trajectory": 250}, 0.3112),
         ],
     ),
+    ("cascaded_tanks_recipe", "adam"): Search(
+        3,
+        {"washout": 50, "length": 80, "batch": 32},
+        [({"lr": 3e-3}, 1.323), ({"lr": 1e-2}, 1.1), ({"lr": 3e-2}, 1.087)],
+    ),
+    ("cascaded_tanks_recipe", "lbfgs"): Search(
+        3,
+        {"washout": 50, "length": 40, "history": 20},
+        [({"penalty": 1e-5}, 1.383), ({"penalty": 1e-4}, 0.9379), ({"penalty": 1e-3}, 1.305)],
+    ),
+    ("cascaded_tanks_recipe", "lm"): Search(
+        3,
+        {"washout": 50},
+        [
+            ({"lr": 1.0, "batch": 64, "length": 8}, 3.033),
+            ({"lr": 0.3, "batch": 64, "length": 8}, 1.883),
+            ({"lr": 0.3, "batch": 16, "length": 40}, 1.25),
+        ],
+    ),
+    ("cascaded_tanks_recipe", "jax-sysid"): Search(
+        5,
+        {"adam_epochs": 0, "memory": 100},
+        [({"rho_th": 1e-5}, 1.534), ({"rho_th": 1e-4}, 1.024), ({"rho_th": 1e-3}, 0.9672)],
+    ),
+    ("gru", "adam"): Search(
+        6,
+        {"washout": 150},
+        [
+            ({"lr": 1e-2, "batch": 32, "length": 150}, 25.12),
+            ({"lr": 3e-2, "batch": 32, "length": 150}, 5.29),
+            ({"lr": 3e-2, "batch": 128, "length": 50}, 4.79),
+        ],
+    ),
+    ("lstm", "adam"): Search(
+        6,
+        {"washout": 150},
+        [
+            ({"lr": 3e-3, "batch": 16, "length": 150}, 2.249),
+            ({"lr": 1e-2, "batch": 16, "length": 150}, 1.136),
+            ({"lr": 3e-2, "batch": 16, "length": 150}, 0.9484),
+            ({"lr": 1e-2, "batch": 64, "length": 150}, 2.174),
+        ],
+    ),
     ("kin8nm", "adam"): Search(
         7,
         {},
@@ -164,8 +207,12 @@ SEARCHES = {
     ),
 }
 
-# Keyword arguments of each runner's `run`, by (task, runner).
+# Keyword arguments of each runner's `run`, by (task, runner). These are the race's entries.
 CHOSEN = {entry: search.best() for entry, search in SEARCHES.items()}
-for (_, runner), settings in CHOSEN.items():
-    if runner == "ekf":  # the race has room for two more doublings than a trial
-        settings["runs"] += 2
+for (task, runner), settings in list(CHOSEN.items()):
+    settings.pop("runs", None)  # the budget decides
+    if task in ("silverbox", "wiener_hammerstein"):  # a recipe's network is not searched again
+        CHOSEN[f"{task}_recipe", runner] = settings
+for task in "gru", "lstm":  # one call of `fit`, with default settings
+    CHOSEN[task, "ekf"] = {"steps": 10_000, "runs": 1}
+CHOSEN["cascaded_tanks_recipe", "ekf"] = {"steps": 3000, "runs": 1}  # as in the recipe

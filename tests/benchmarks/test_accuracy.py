@@ -51,17 +51,26 @@ def test_every_study_runs_and_reports(data, capsys):
         assert not {"nan", "inf"} & set(text.split())
 
 
-def test_the_race_scores_each_runner_and_draws(data, capsys, monkeypatch):
-    runners = ["adam", "lbfgs", "ekf"]
-    options = f"--tasks silverbox kin8nm --budget 0.3 --runners {' '.join(runners)}".split()
-    monkeypatch.setattr(sys, "argv", ["race", "--data", str(data), "--out", str(data), *options])
+def test_the_race_scores_each_runner_draws_and_resumes(data, capsys, monkeypatch):
+    def run(options):
+        arguments = ["race", "--data", str(data), "--out", str(data), *options.split()]
+        monkeypatch.setattr(sys, "argv", arguments)
+        race.main()
+        return load_curves(data)
+
     monkeypatch.setattr(race, "prepare_process", lambda: None)  # it would pin the tests to a core
-    race.main()
-    curves = load_curves(data, seed=0)
+    runners = ["adam", "lbfgs", "ekf"]
+    curves = run(f"--tasks silverbox kin8nm --budget 0.3 --seeds 0 --runners {' '.join(runners)}")
     assert sorted(curve.runner for curve in curves) == sorted(2 * runners)
     assert all(curve.final < 0.5 for curve in curves if curve.task == "kin8nm")
     assert len(capsys.readouterr().out.splitlines()) == 2 + len(curves)
-    assert (data / "race.seed0.png").exists()
+    assert (data / "race.png").exists()
+
+    monkeypatch.setattr(race.report, "plot", lambda *_: None)
+    resumed = run("--tasks kin8nm --budget 0.3 --seeds 0 1 --runners adam")
+    assert [curve for curve in resumed if curve.seed == 0] == curves
+    assert [(c.task, c.runner) for c in resumed if c.seed == 1] == [("kin8nm", "adam")]
+    assert "| Adam | 2 |" in capsys.readouterr().out
 
 
 def test_the_manual_shows_the_recipes_that_are_measured():

@@ -12,8 +12,9 @@ from typing import NamedTuple
 class Runner(NamedTuple):
     label: str
     module: str
-    peer: bool = True  # The best peer's final error is the finishing line.
-    recurrent_only: bool = False
+    peer: bool = True
+    # An untimed first update, on a spare network, loads what the library loads on first use.
+    warms_up: bool = True
 
     def load(self) -> Callable[..., None]:
         """Import on demand, so that only the packages of the chosen runners are needed."""
@@ -24,6 +25,6 @@ RUNNERS = {
     "adam": Runner("Adam", "adam"),
     "lbfgs": Runner("torch.optim.LBFGS", "lbfgs"),
     "lm": Runner("torch-levenberg-marquardt", "levenberg_marquardt"),
-    "jax-sysid": Runner("jax-sysid", "sysid", recurrent_only=True),
+    "jax-sysid": Runner("jax-sysid", "sysid", warms_up=False),
     "ekf": Runner("torch-ekf", "kalman", peer=False),
 }

@@ -1,4 +1,7 @@
-"""`ekf.fit`, several times in a row. Each run is twice as long, and goes on from the last."""
+"""`ekf.fit`, several times in a row. Each run is twice as long, and goes on from the last.
+
+A run that is cut short ends with Q still high, so the last one is sized to the time that is left.
+"""
 
 from torch import nn
 
@@ -8,6 +11,7 @@ from ..recorder import Recorder
 from ..tasks import Task
 
 _PRIMING = 0.2  # the share of a trajectory that takes no filter step
+_MARGIN = 0.95  # the share of the budget that the runs are planned to fill
 
 
 def run(
@@ -16,22 +20,28 @@ def run(
     recorder: Recorder,
     *,
     steps: int,
-    runs: int,
-    batch: int,
+    runs: int = 100,
+    batch: int | None = None,
     trajectory: int | None = None,
     q: float | None = None,
 ) -> None:
     kind = ekf.MultistreamEKF if task.recurrent else ekf.GEKF
     optimizer = kind(model, q=q and ekf.ErrorScaledQ(q))
     shape = {"streams" if task.recurrent else "batch_size": batch, "trajectory": trajectory}
-    samples = batch / (1 - _PRIMING * task.recurrent)
+    samples = (batch or (16 if task.recurrent else 4)) / (1 - _PRIMING * task.recurrent)
 
     def report(history: ekf.History) -> bool:
         before, now = [0, *history.steps][-2:]
         return not recorder.tick(round(samples * (now - before)))
 
-    for doubling in range(runs):
-        if recorder.progress < 1:
-            plan = {"steps": steps * 2**doubling, "callback": report, "progress": False}
-            ekf.fit(optimizer, task.inputs, task.targets, **plan, **shape)
-            recorder.snapshot()
+    for _ in range(runs):
+        start = recorder.progress
+        plan = {"steps": steps, "callback": report, "progress": False}
+        ekf.fit(optimizer, task.inputs, task.targets, **plan, **shape)
+        recorder.snapshot()
+        if recorder.progress >= _MARGIN:
+            return
+        affordable = int(steps * (_MARGIN - recorder.progress) / (recorder.progress - start))
+        if affordable < steps:
+            return
+        steps = 2 * steps if affordable >= 6 * steps else affordable
