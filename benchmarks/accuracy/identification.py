@@ -42,9 +42,9 @@ def _scores(plant: Identification, train: Train, seeds: range) -> tuple[dict, li
     ekf.fit(ekf.MultistreamEKF(RMLP("1-2R-1")), u, y, steps=2, progress=False)  # loads the kernels
     for seed in seeds:
         torch.manual_seed(seed)
-        started = time.perf_counter()
+        started = time.process_time()
         nets = train()
-        seconds.append(time.perf_counter() - started)
+        seconds.append(time.process_time() - started)
         for name, (u, y) in plant.tests.items():
             error = plant.rmse(recipes.simulate(nets, u, y[:INITIAL_WINDOW]), name)
             errors[name].append(math.inf if math.isnan(error) else error)
@@ -103,10 +103,10 @@ def quick(plan: Plan) -> Report:
         errors, seconds = _scores(plant, train, plan.seed_range(5))
         adam = workloads.adam(workloads.mlp(15))
         adam()
-        started = time.perf_counter()
+        started = time.process_time()
         for _ in range(steps):
             adam()
-        yardstick = time.perf_counter() - started
+        yardstick = time.process_time() - started
         rows.append((label, summary(errors["multisine"]), summary(seconds), number(yardstick)))
         report.targets.append(Target(label, median(errors["multisine"]), limit))
         report.targets.append(Target(f"{label}, longest run / Adam", max(seconds) / yardstick, 1))

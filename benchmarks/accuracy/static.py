@@ -42,9 +42,9 @@ def regression(plan: Plan) -> Report:
     for name, epochs, limit in [("kin8nm", 3, 0.075), ("concrete", 10, 4.8)]:
         errors, seconds = [], []
         for split in plan.seed_range(20):
-            problem, started = uci(name, split, plan.data), time.perf_counter()
+            problem, started = uci(name, split, plan.data), time.process_time()
             errors.append(problem.rmse(_predicted(problem, split, epochs * plan.scale)[0]))
-            seconds.append(time.perf_counter() - started)
+            seconds.append(time.process_time() - started)
         mean, spread = statistics.fmean(errors), statistics.pstdev(errors) / math.sqrt(len(errors))
         rows.append((name, epochs, f"{number(mean)} ± {spread:.2g}", number(median(seconds))))
         report.targets.append(Target(f"{name}, mean over the splits", mean, limit))
