@@ -39,7 +39,7 @@ def _scores(plant: Identification, train: Train, seeds: range) -> tuple[dict, li
     errors: dict[str, list[float]] = {name: [] for name in plant.tests}
     seconds = []
     u, y = plant.train
-    ekf.fit(ekf.MultistreamEKF(RMLP("1-2R-1")), u, y, steps=2, progress=False)  # loads the kernels
+    ekf.MultistreamEKF(RMLP("1-2R-1")).update(u[None, :10], y[None, :10])  # loads the kernels
     for seed in seeds:
         torch.manual_seed(seed)
         started = time.process_time()

@@ -127,7 +127,7 @@ class FuzzyEKF(KalmanOptimizer):
 
     Args:
         params: As for `KalmanOptimizer`, whose keywords it takes too.
-        p0: The paper's $g_1$.
+        p0: The paper's $g_1$. Give it if the bound matters: the first step may widen the default.
         r: The paper's $r_2$.
         q: The paper's $r_1$, at most `p0`; 0 gives its RLS. The default is `p0 / 10_000`, or 0
             if `p0` is by weight. A schedule replaces the fuzzy rule: `ConstantQ` gives the
