@@ -1,9 +1,10 @@
 """The whole search: a linear baseline, rounds that drop the poor candidates, and a refit."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from functools import partial
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from .records import SCORED, Array, Fold, Held, Record, sample, total
 from .training import Setting, Stage, Trained, isolated
 
 Job = Callable[[], Sequence[Stage]]
+Result = TypeVar("Result")
 _ROOMY = 50  # samples for each weight, with which a model may grow
 
 
@@ -68,6 +70,15 @@ def _refit(
             return model
         before, after = (score(held_run(m, whole), whole.targets()) for m in (model, new))
         return new if after <= 1.02 * before and is_stable(new, records) else model
+
+
+def _on_copies(call: Callable[[], Result]) -> Result:
+    return deepcopy(call)()
+
+
+def _run_all(calls: Sequence[Callable[[], Result]], n_jobs: int) -> list[Result]:
+    """Dask delivers arrays at odd addresses, where NumPy rounds differently. Copies are aligned."""
+    return deepcopy(Parallel(n_jobs=n_jobs, max_nbytes=None)(map(delayed(_on_copies), calls)))
 
 
 class Contest:
@@ -186,11 +197,11 @@ class Contest:
     def _hold(self, entries: list[Entry]) -> None:
         """Run the jobs, and enter what they make."""
         calls = [
-            delayed(_attempt)(job, fold, Setting(self._seed(), self.dtype))
+            partial(_attempt, job, fold, Setting(self._seed(), self.dtype))
             for entry in entries
             for job, fold in zip(entry.jobs, self.folds, strict=True)
         ]
-        results = iter(Parallel(n_jobs=self.n_jobs, max_nbytes=None)(calls))
+        results = iter(_run_all(calls, self.n_jobs))
         for name, line, _ in entries:
             for stage in zip(*[next(results) for _ in self.folds], strict=False):
                 if any(result is None for result in stage):
@@ -214,6 +225,6 @@ class Contest:
             manner = c.manner._replace(cautious=folds > 1, looseness=0.3)
             job: Callable[[], Trained] = partial(training.refitted, model, records, seconds, manner)
             job = job if c.design is None else partial(arx.fitted, records, c.design)
-            calls.append(delayed(_refit)(model, job, records, Setting(self._seed(), self.dtype)))
-        models = Parallel(n_jobs=self.n_jobs, max_nbytes=None)(calls)
+            calls.append(partial(_refit, model, job, records, Setting(self._seed(), self.dtype)))
+        models = _run_all(calls, self.n_jobs)
         return [(c.name, model) for (c, _), model in zip(picked, models, strict=True)]
