@@ -15,7 +15,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts)
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
     parser.add_argument("--cpu-time", action="store_true", help="for one thread of a busy machine")
-    parser.add_argument("--threads", nargs="+", type=int, default=[1, 2], help="for the ratios")
+    parser.add_argument("--threads", nargs="+", type=int, default=[1], help="for the ratios")
     parser.add_argument("--plot", type=Path, default=Path("scaling.png"))
     options = parser.parse_args()
     reports = {

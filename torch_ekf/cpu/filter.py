@@ -99,7 +99,8 @@ class CompiledFilter:
                     runs.take_step(space.parts)
             return stop if resume or job.stage == at.DONE else start
 
-        self._drive(space, noise, run, 1, 1, samples * outputs)
+        # Torch runs between these steps, and two pools of spinning threads slow both fivefold.
+        self._drive(space, noise, run, 1, 1, samples * outputs, threaded=False)
 
     def run_batches(
         self,
@@ -187,6 +188,7 @@ class CompiledFilter:
         end: int,
         stride: int,
         rows: int,
+        threaded: bool = True,
     ) -> None:
         """Call `run(start, stop, resume)` until it reaches `end`, at `stride` a step."""
         job, work, own = space.job, rows * space.work_a_row, self.own
@@ -194,9 +196,8 @@ class CompiledFilter:
         torch.autograd.graph.increment_version(self.layout.parameters)
         # One small step is not worth the microseconds that it takes to set the threads.
         tiny = end == stride and work < blas.UNTHREADED and not space.will_flush(rows)
-        before = (
-            [] if tiny else blas.use_threads(torch.get_num_threads() if work > blas.THREADED else 1)
-        )
+        threads = torch.get_num_threads() if threaded and work > blas.THREADED else 1
+        before = [] if tiny else blas.use_threads(threads)
         start, stop = 0, end
         try:
             while start < end:
