@@ -15,6 +15,7 @@ from torch import nn
 
 from ...nn import RMLP, StateSpace
 from ...optim import MultistreamEKF
+from ...schedules.defaults import RecentErrorR
 from ...training import fit
 from ..members import UNITS, Factory, Own
 from .finish import Manner, finished
@@ -28,6 +29,7 @@ Stage = tuple[Trained, Manner]  # and how to go on with it
 
 _SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold one
 _LEAST_STEPS, _MOST_SAMPLES = 300, 250_000
+_LEAST_R = 1e-10
 _ONE_JOB = threading.RLock()  # the seed, the thread counts and the warning filters are global
 _POOLS = ThreadpoolController()
 
@@ -152,7 +154,7 @@ def filtered(
     seconds: float,
     p0: float | dict[str, torch.Tensor] | None = None,
 ) -> nn.Module:
-    """Train with the filter's defaults, for about that much work."""
+    """Train for about that much work. The runs are short, so R must follow the errors quickly."""
     steps = int(
         np.clip(seconds / _step_seconds(net, records), _LEAST_STEPS, 1000 + 2 * total(records))
     )
@@ -160,7 +162,7 @@ def filtered(
         records = sample(records, _MOST_SAMPLES)
     longest = max(record.length for record in records)
     fit(
-        MultistreamEKF(net) if p0 is None else MultistreamEKF(net, p0=p0),
+        MultistreamEKF(net, r=RecentErrorR(_LEAST_R), p0=p0),
         [torch.from_numpy(record.u) for record in records],
         [torch.from_numpy(record.y) for record in records],
         steps=steps,
