@@ -29,7 +29,7 @@ def rig():
 def brief():
     """Makes "quick" a single fold of three candidates, with a tenth of the work."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(EFFORTS, "quick", Effort(0.05, 3, (Round(1, 1, 0),), 3, 1))
+        patch.setitem(EFFORTS, "quick", Effort(0.05, 3, (Round(1, 1, 0),), 3, 1, 3))
         yield
 
 

@@ -10,6 +10,7 @@ from scipy import signal
 from torch_ekf.nn import RMLP, StateSpace
 from torch_ekf.sysid.members import UNITS, Network, trimmed_mean
 from torch_ekf.sysid.search import arx, baseline, judging, training, views
+from torch_ekf.sysid.search.derivatives import Derivatives, Whitening
 from torch_ekf.sysid.search.finish import Manner, finished
 from torch_ekf.sysid.search.linear import grown
 from torch_ekf.sysid.search.model import Model, stabilised
@@ -41,9 +42,9 @@ def linear_search(records):
 def test_the_kernels_match_the_module_and_autograd(draws, unit):
     model, u, x = random_model(draws, unit), draws.normal(size=(12, 2)), draws.normal(size=5)
     y, path = model.trace(u, x)
-    size = model.size
-    J, D = np.empty((12, 2, size + 5)), np.eye(5, size + 5, size)
-    model.differentiate(np.arange(size), u, path, D, J)
+    plain = Whitening.of(y, np.ones(2), np.zeros(2))
+    model = replace(model, prior=model.prior._replace(root=np.eye(5)))
+    J = Derivatives(model, model.trained).along(u, path, plain, y)[0][:, : model.size + 5]
 
     def run(hidden, output, state):
         weights, arguments = (
@@ -55,7 +56,7 @@ def test_the_kernels_match_the_module_and_autograd(draws, unit):
     point = tuple(map(torch.tensor, (model.hidden, model.output, x)))
     expected = torch.cat([j.flatten(2) for j in torch.autograd.functional.jacobian(run, point)], 2)
     np.testing.assert_allclose(y, run(*point), atol=1e-12)
-    np.testing.assert_allclose(J, expected, atol=1e-12)
+    np.testing.assert_allclose(J, expected.flatten(0, 1), atol=1e-12)
 
 
 def test_the_filters_networks_keep_their_outputs_in_the_common_form(draws):

@@ -1,27 +1,26 @@
 """The whole search: a linear baseline, rounds that drop the poor candidates, and a refit."""
 
 from collections.abc import Callable, Sequence
-from copy import deepcopy
 from functools import partial
 from itertools import count
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from ..members import Factory
-from . import arx, baseline, training, views
+from . import baseline, refit, training, views
 from .finish import Manner
-from .judging import Candidate, held_run, integrates, is_stable, judged, leaders, score, teams
+from .jobs import FAILURES, Setting, isolated, run_all
+from .judging import Candidate, held_run, integrates, is_stable, judged, leaders, polynomials, teams
 from .model import Model
 from .recipes import EFFORTS, Recipe, Round, first_round
-from .records import SCORED, Array, Fold, Held, Record, sample, total
-from .training import Setting, Stage, Trained, isolated
+from .records import Array, Fold, Record, total
+from .training import Stage, Trained
 
 Job = Callable[[], Sequence[Stage]]
-Result = TypeVar("Result")
+_HELPFUL, _PROMISING = 0.005, 0.03  # gains that earn more work, and growth
 _ROOMY = 50  # samples for each weight, with which a model may grow
 
 
@@ -52,33 +51,8 @@ def _attempt(job: Job, fold: Fold, setting: Setting) -> list[tuple[Trained, Mann
                 (m, manner, held_run(m, fold)) if is_stable(m, fold.train) else None
                 for m, manner in job()
             ]
-        except (np.linalg.LinAlgError, FloatingPointError):  # its weights are no longer finite
+        except FAILURES:
             return [None]
-
-
-def _refit(
-    model: Trained, job: Callable[[], Trained], records: list[Record], setting: Setting
-) -> Trained:
-    """What the job makes of all the records, unless that is worse there, or unstable."""
-    with isolated(setting):
-        stretches = sample(records, 4 * SCORED, 5000)
-        window = min(50, min(record.length for record in stretches) // 2)
-        whole = Fold(records, [Held(record, window) for record in stretches], window)
-        try:
-            new = job()
-        except (np.linalg.LinAlgError, FloatingPointError):
-            return model
-        before, after = (score(held_run(m, whole), whole.targets()) for m in (model, new))
-        return new if after <= 1.02 * before and is_stable(new, records) else model
-
-
-def _on_copies(call: Callable[[], Result]) -> Result:
-    return deepcopy(call)()
-
-
-def _run_all(calls: Sequence[Callable[[], Result]], n_jobs: int) -> list[Result]:
-    """Dask delivers arrays at odd addresses, where NumPy rounds differently. Copies are aligned."""
-    return deepcopy(Parallel(n_jobs=n_jobs, max_nbytes=None)(map(delayed(_on_copies), calls)))
 
 
 class Contest:
@@ -89,6 +63,7 @@ class Contest:
         self.draws, self.lines = np.random.default_rng(seed), count(1)
         self.candidates: list[Candidate] = []
         self.recipes: dict[int, Recipe] = {}
+        self.gains: dict[int, float] = {}  # the share of its error that a line's last dose removed
         self.dtype, self.discarded = torch.get_default_dtype(), 0
 
     def run(self, factories: Sequence[Factory], progress: bool) -> Outcome:
@@ -136,7 +111,8 @@ class Contest:
             own = partial(training.started_own, factories, place, seconds=2 * self.seconds)
             jobs: list[Job] = [partial(own, fold.train) for fold in self.folds]
             entries.append(Entry(f"models[{place}]", next(self.lines), jobs))
-        self._hold([*entries, self._continued(best, 3)])
+        whitened = best._replace(manner=best.manner._replace(whitens=True))
+        self._hold([*entries, self._continued(best, 1.5), self._continued(whitened, 1)])
         lines = {line for line, recipe in self.recipes.items() if recipe.view.integrates}
         if integrates(self.candidates, lines, self.folds):
             self.slack = 0.4  # how far each drifts is mostly luck
@@ -145,16 +121,21 @@ class Contest:
 
     def _later_round(self, plan: Round) -> None:
         """More work on the leaders whose last dose helped, and new starts like the best."""
-        latest = {c.line: c for c in self.candidates}
         ranking = [c for c in leaders(self.candidates) if c.line >= 0]
         ranking = [c for c in ranking if c.score < 4 * ranking[0].score]
+        ranking = list(
+            {c.line: c for c in [*polynomials(leaders(self.candidates))[:2], *ranking]}.values()
+        )
         entries = [
             self._continued(c, plan.work)
-            for c in ranking[: plan.kept]
-            if c is latest[c.line] or (c is ranking[0] and self._is_roomy(c))
-        ]
-        parents = [c for c in ranking if c.line in self.recipes]
-        for c in (plan.fresh * parents)[: plan.fresh]:
+            for c in ranking[: plan.kept + 1]
+            if self.gains[c.line] > _HELPFUL
+        ][: plan.kept]
+        fresh = plan.fresh * (
+            2 if len(self.folds) > 1 else 1
+        )  # on a short record, starts differ most
+        parents = [c for c in ranking if c.line in self.recipes][: plan.fresh]
+        for c in (fresh * parents)[:fresh]:
             recipe = self.recipes[c.line]
             entries.append(
                 self._started(recipe.larger() if self._is_roomy(c) else recipe, plan.work)
@@ -168,14 +149,12 @@ class Contest:
         samples = total(self.folds[0].train) / self.recipes[c.line].view.stride
         return samples * model.outputs > _ROOMY * model.size
 
-    def _is_gaining(self, c: Candidate) -> bool:
-        """Growth is dear, so it is for a line that is young, or that its last dose helped much."""
-        scores = [other.score for other in self.candidates if other.line == c.line]
-        return len(scores) == 1 or scores[-1] < 0.95 * min(scores[:-1])
+    def _linear_start(self, recipe: Recipe | None) -> Candidate:
+        best = self.baseline.best
+        return best if recipe and recipe.states >= best.states else self.baseline.small
 
     def _started(self, recipe: Recipe, work: float) -> Entry:
-        best = self.baseline.best
-        start = best if recipe.states >= best.states else self.baseline.small
+        start = self._linear_start(recipe)
         jobs: list[Job] = [
             partial(training.started, recipe, model, fold.train, work * self.seconds, self._seed())
             for model, fold in zip(start.models, self.folds, strict=True)
@@ -185,9 +164,8 @@ class Contest:
         return Entry(str(recipe), line, jobs)
 
     def _continued(self, c: Candidate, work: float) -> Entry:
-        improve = partial(
-            training.improved, manner=c.manner, grow=self._is_roomy(c) and self._is_gaining(c)
-        )
+        grow = self._is_roomy(c) and self.gains[c.line] > _PROMISING
+        improve = partial(training.improved, manner=c.manner, grow=grow)
         jobs: list[Job] = [
             partial(improve, model, fold.train, work * self.seconds, self._seed())
             for model, fold in zip(c.models, self.folds, strict=True)
@@ -201,30 +179,31 @@ class Contest:
             for entry in entries
             for job, fold in zip(entry.jobs, self.folds, strict=True)
         ]
-        results = iter(_run_all(calls, self.n_jobs))
+        results = iter(run_all(calls, self.n_jobs))
         for name, line, _ in entries:
+            before = self._score(line)
             for stage in zip(*[next(results) for _ in self.folds], strict=False):
                 if any(result is None for result in stage):
                     self.discarded += 1
                     continue
                 models, manners, runs = zip(*stage, strict=True)
                 self.candidates.append(judged(name, line, models, runs, self.folds, manners[0]))
+            self.gains[line] = 1 - self._score(line) / before if np.isfinite(before) else 1.0
+
+    def _score(self, line: int) -> float:
+        return min((c.score for c in self.candidates if c.line == line), default=np.inf)
 
     def _refitted(self, chosen: list[Candidate]) -> list[tuple[str, Trained]]:
-        """Several folds' models of one network differ usefully, so each is a member."""
-        folds, records = len(self.folds), self.records
-        each = min(folds, 2 * self.effort.team // len(chosen))
-        picked = [
-            (c, c.models[(i * each + j) % folds])
-            for i, c in enumerate(chosen)
-            for j in range(1 if c.line <= 0 else each)
-        ]
-        seconds = self.effort.seconds * self.effort.rounds[-1].work * min(1.0, 2.5 / len(picked))
+        """Each candidate gets as many members, so that it counts as it did in validation."""
+        is_varied = len(self.folds) > 1 and any(c.line > 0 for c in chosen)
+        each = max(1, self.effort.members // len(chosen)) if is_varied else 1
+        work = min(self.effort.rounds[-1].work, 25) * min(1.0, 1.5 / (each * len(chosen)))
         calls = []
-        for c, model in picked:
-            manner = c.manner._replace(cautious=folds > 1, looseness=0.3)
-            job: Callable[[], Trained] = partial(training.refitted, model, records, seconds, manner)
-            job = job if c.design is None else partial(arx.fitted, records, c.design)
-            calls.append(partial(_refit, model, job, records, Setting(self._seed(), self.dtype)))
-        models = _run_all(calls, self.n_jobs)
-        return [(c.name, model) for (c, _), model in zip(picked, models, strict=True)]
+        for c in chosen:
+            recipe, seeds = self.recipes.get(c.line), [self._seed() for _ in range(each)]
+            start, seconds = self._linear_start(recipe), work * self.effort.seconds
+            for model, job in refit.jobs(c, recipe, start, self.records, seconds, seeds):
+                setting = Setting(self._seed(), self.dtype)
+                calls.append(partial(refit.checked, model, job, self.records, setting))
+        names = [c.name for c in chosen for _ in range(each)]
+        return list(zip(names, run_all(calls, self.n_jobs), strict=True))

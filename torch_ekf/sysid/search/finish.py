@@ -8,17 +8,19 @@ A stretch's state is fitted to its first samples alone, as it will be in use. Fi
 it would let undamped modes explain whatever is periodic in the error.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from .derivatives import Derivatives, Whitening
 from .model import Model, calibrated, mean_square, stabilised, tuned
 from .records import Array, Record, sample, total
 
-_CHUNK, _TRIES = 256, 10
+_HEAD, _CHUNK, _TRIES = 256, 512, 10
+_ROWS = 20  # for each weight, of which the curvature is made; the gradient takes them all
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class _Point(NamedTuple):
@@ -33,11 +35,10 @@ class _Point(NamedTuple):
 
 
 class _Normal(NamedTuple):
-    """JᵀJ and Jᵀe for the weights. When they `move`, the states move by `own + follow @ move`."""
+    """JᵀJ and Jᵀe for the weights. When they `move`, the states move by `follow @ move`."""
 
     curvature: Array
     gradient: Array
-    own: Array
     follow: Array
 
 
@@ -49,19 +50,33 @@ class Manner(NamedTuple):
         cautious: Tightens the pull as far as the evidence favours. That suits noise, but stops
             early where the error is the model's own.
         looseness: The deviation of the pull, for a weight between signals of unit size.
+        whitens: Takes each output's error as AR(1), and fits what is new in it. That suits slow
+            disturbances, and an integrator, whose error is a random walk.
     """
 
     least: int = 500
     cautious: bool = False
     looseness: float = 1.0
+    whitens: bool = False
 
 
-def microseconds(model: Model) -> float:
-    """The work of one iteration for one sample: a formula, so that a seed repeats."""
-    rows, size = len(model.output), model.size + model.states
-    reads = rows * model.states if len(model.hidden) else 2 * model.free[:, : model.states].sum()
-    products = (reads + 2 * rows) * size / 6000 + model.outputs * size * (size + 50) / 35_000
-    return 0.3 + products + (rows * model.hidden.size + 2 * model.output.size) / 1000
+def _microseconds(model: Model, samples: float) -> float:
+    """The work of one iteration: a formula, so that a seed repeats."""
+    rows, width = len(model.output) + 1, model.size + model.states + 16
+    reads = rows * model.states if len(model.hidden) else model.free[:, : model.states].sum()
+    each = 0.3 + (reads + 3 * rows) * width / 20_000 + model.output.size / 2000
+    kept = min(samples * model.outputs, _kept_rows(model))
+    return 1000 + samples * each + (kept + model.size) * width * (width + 50) / 38_000
+
+
+def _affordable(model: Model, seconds: float) -> float:
+    """The samples for which one iteration takes that long."""
+    samples = np.geomspace(100, 1e7, 60)
+    return float(np.interp(1e6 * seconds, [_microseconds(model, n) for n in samples], samples))
+
+
+def _kept_rows(model: Model) -> int:
+    return max(_ROWS * model.size, 2000)
 
 
 def finished(
@@ -75,13 +90,13 @@ def finished(
 
     Up to three times as many are taken where the records are short.
     """
-    each, solving = microseconds(model), 1000 + model.size**3 / 4000
-    work, ample = 1e6 * seconds / each, 160 * model.size / model.outputs
-    if 3 * (min(ample / 32, total(records)) * each + solving) > 2e6 * seconds + 1e5:
+    ample = 160 * model.size / model.outputs
+    if 3 * _microseconds(model, min(ample / 32, total(records))) > 2e6 * seconds + 1e5:
         return model  # too large to be helped by this little
-    wanted = max(work / iterations, min(ample, work / 4), ample / 32, manner.least)
+    many, few = (_affordable(model, seconds / count) for count in (iterations, 4))
+    wanted = max(many, min(ample, few), ample / 32, manner.least)
     records = sample(records, int(wanted), manner.least)
-    count = 1e6 * seconds / (solving + sum(each * (r.length + 100) + 100 for r in records))
+    count = 1e6 * seconds / (_microseconds(model, total(records)) + 400 * len(records))
     with np.errstate(all="ignore"):
         found = _Descent(model, records, manner).run(int(np.clip(count, 3, 3 * iterations)))
         if (stable := stabilised(found)) is found:
@@ -105,13 +120,18 @@ class _Descent:
         self.model, self.records, self.cautious = model, records, manner.cautious
         self.starts = [model.start_of(record) for record in records]
         self.free = model.trained
-        self.columns = np.where(self.free, self.free.cumsum() - 1, -1)
         self.scale, self.damping = np.zeros(model.size), np.inf
         self.first = self._at(np.zeros(model.size), np.zeros((len(records), model.states)))
         self.scale = manner.looseness * self._natural_scale()[self.free]
         # With these weights, the squares stand for the sum of the outputs' RMSEs.
         deviation = np.sqrt(mean_square(np.concatenate(self.first.errors))) + 1e-9
-        self.weight = np.sqrt(deviation.mean() / np.maximum(deviation, 1e-3 * deviation.max()))
+        noise = np.sqrt(np.maximum(deviation, 1e-3 * deviation.max()) / deviation.mean())
+        pole = np.zeros(model.outputs)
+        if manner.whitens:
+            changes = np.concatenate([np.diff(error, axis=0) for error in self.first.errors])
+            pole = np.clip(1 - mean_square(changes) / (2 * deviation**2), 0, 1 - 1e-6)
+        self.whitenings = [Whitening.of(record.y, noise, pole) for record in records]
+        self.share = min(1.0, _kept_rows(model) / (total(records) * model.outputs))
 
     def _natural_scale(self) -> Array:
         """The size of what a weight writes over that of what it reads: slow states move little."""
@@ -138,63 +158,67 @@ class _Descent:
         errors = [r.y - y for r, (y, _) in zip(self.records, runs, strict=True)]
         return _Point(move, state_moves, model, starts, errors, [path for _, path in runs])
 
+    def _white(self, point: _Point) -> list[Array]:
+        return [white(error) for white, error in zip(self.whitenings, point.errors, strict=True)]
+
     def _cost(self, point: _Point, pull: float) -> float:
-        squares = sum(np.nansum(np.square(error * self.weight)) for error in point.errors)
+        squares = sum(np.vdot(error, error) for error in self._white(point))
         return float(squares + pull * point.move @ point.move)
 
-    def _chunks(self, point: _Point, i: int) -> Iterator[tuple[Array, Array]]:
-        """The weighted rows of J, by the weights and then the state, and their errors."""
-        model, size, record = point.model, self.model.size, self.records[i]
-        D = np.concatenate([np.zeros((model.states, size)), model.prior.root], 1)
-        buffer = np.empty((_CHUNK, model.outputs, D.shape[1]))
-        for start in range(0, record.length, _CHUNK):
-            part = slice(start, start + _CHUNK)
-            u, error = record.u[part], point.errors[i][part]
-            J, gaps = buffer[: len(u)], np.isnan(error)
-            model.differentiate(self.columns, u, point.paths[i][part], D, J)
-            D[np.abs(D) < 1e-60] = 0  # denormal numbers are slow
-            if model.outputs > 1 or gaps.any():
-                J *= (self.weight * ~gaps)[..., None]
-            yield J.reshape(-1, D.shape[1]), np.where(gaps, 0.0, error * self.weight).ravel()
+    def _settled(self, point: _Point, noise: float) -> _Point:
+        """With each state moved to fit its first samples, if that is near enough to linear."""
+        moves = point.state_moves.copy()
+        for i, error in enumerate(self._white(point)):
+            head = slice(_HEAD)
+            u, path, whitening = self.records[i].u, point.paths[i], self.whitenings[i]
+            slope = point.model.slope(u[head], path[head], whitening.cut(head))
+            moves[i] += _ridge(slope, noise, slope.T @ error[head].ravel() - noise * moves[i])
+        settled = self._at(point.move, moves)
+        return settled if self._cost(settled, noise) < 2 * self._cost(point, noise) else point
 
     def _normal(self, point: _Point, noise: float) -> _Normal:
-        size, n, count = self.model.size, self.model.states, len(self.records)
-        gram, moment = np.zeros((size + n, size + n), order="F"), np.zeros(size + n)
-        own, follow = np.empty((count, n)), np.empty((count, n, size))
-        for i in range(count):
-            for chunk, (J, error) in enumerate(self._chunks(point, i)):
-                by_state = J[:, size:].copy()
-                if not chunk:
-                    curvature = by_state.T @ by_state
-                    curvature += (noise + 1e-13 * curvature.trace()) * np.eye(n)
-                    gradient = by_state.T @ error - noise * point.state_moves[i]
-                    own[i] = np.linalg.solve(curvature, gradient)
-                    follow[i] = -np.linalg.solve(curvature, by_state.T @ J[:, :size])
-                if np.abs(by_state).max() > 1e-12:  # most plants soon forget their start
-                    J[:, :size] += by_state @ follow[i]
-                    error -= by_state @ own[i]
-                linalg.blas.dsyrk(1.0, J.T, 1.0, gram, overwrite_c=True)
-                moment += error @ J
-        curvature = (gram + np.triu(gram, 1).T)[:size, :size] * np.outer(self.scale, self.scale)
-        return _Normal(curvature, moment[:size] * self.scale, own, follow * self.scale)
+        size, n = self.model.size, self.model.states
+        derivatives = Derivatives(point.model, self.free)
+        gram = np.zeros((derivatives.width,) * 2, order="F")
+        moment, follow = np.zeros(derivatives.width), np.empty((len(self.records), n, size))
+        for i, error in enumerate(self._white(point)):
+            kept = (np.arange(len(error)) + i) * _GOLDEN % 1 < self.share
+            edges = [0, *range(_HEAD, len(error), int(_CHUNK / self.share)), len(error)]
+            derivatives.restart()
+            for part in map(slice, edges, edges[1:]):
+                course = self.records[i].u[part], point.paths[i][part], self.whitenings[i].cut(part)
+                J, pull = derivatives.along(
+                    *course, error[part], kept[part] if part.start else None
+                )
+                if not part.start:
+                    by_state = J[:, size : size + n].copy()
+                    follow[i] = -_ridge(by_state, noise, by_state.T @ J[:, :size])
+                    derivatives.tie(follow[i])
+                    pull[:size] += pull[size : size + n] @ follow[i]
+                    rows = kept[part].repeat(error.shape[1])
+                    J = J[rows]
+                    J[:, :size] += by_state[rows] @ follow[i]
+                if len(J):
+                    linalg.blas.dsyrk(1 / self.share, J.T, 1.0, gram, lower=True, overwrite_c=True)
+                moment += pull
+        curvature = (gram + np.tril(gram, -1).T)[:size, :size] * np.outer(self.scale, self.scale)
+        return _Normal(curvature, moment[:size] * self.scale, follow * self.scale)
 
     def _iterate(self, point: _Point) -> tuple[_Point, float]:
         """The next point, and the share of the cost that is left there."""
-        variance = mean_square(np.concatenate(point.errors) * self.weight).mean()
-        noise = float(variance) * correlation_time(point.errors) + 1e-16
-        normal = self._normal(point, noise)
-        curvatures, axes = np.linalg.eigh(normal.curvature)
-        curvatures = np.maximum(curvatures, 1e-16 * curvatures[-1])
-        gradient, moved, pull = normal.gradient @ axes, point.move @ axes, noise
+        white = self._white(point)
+        known = sum(np.count_nonzero(whitening.gain) for whitening in self.whitenings)
+        pull = self._cost(point, 0) / known * correlation_time(white) + 1e-16
+        point = self._settled(point, pull)
+        normal = self._normal(point, pull)
         if self.cautious:
-            pull = _likeliest_pull(curvatures, gradient + curvatures * moved, noise)
-        settled = self._at(point.move, point.state_moves + normal.own)
-        if self._cost(settled, pull) < 2 * self._cost(point, pull):  # else it was not near linear
-            point = settled
+            pull = _likeliest_pull(normal, point.move, pull)
         cost = self._cost(point, pull)
         self.damping = 1e-3 * cost + 1e-16 if np.isinf(self.damping) else self.damping / 5
         for attempt in range(_TRIES):
-            move = axes @ ((gradient - pull * moved) / (curvatures + pull + self.damping))
+            move = _solved(
+                normal.curvature, pull + self.damping, normal.gradient - pull * point.move
+            )
             trial = self._at(point.move + move, point.state_moves + normal.follow @ move)
             if (lower := self._cost(trial, pull)) < cost:
                 return trial, lower / cost
@@ -215,8 +239,23 @@ class _Descent:
         return calibrated(point.model, self.records, point.starts)
 
 
-def _likeliest_pull(curvatures: Array, gradient: Array, noise: float) -> float:
+def _solved(curvature: Array, ridge: float, right: Array) -> Array:
+    shifted = curvature.copy()
+    shifted.flat[:: len(shifted) + 1] += ridge + 1e-15 * curvature.trace()
+    factor = linalg.cho_factor(shifted.T, overwrite_a=True, check_finite=False)
+    return linalg.cho_solve(factor, right, check_finite=False)
+
+
+def _ridge(slope: Array, noise: float, right: Array) -> Array:
+    curvature = slope.T @ slope
+    return _solved(curvature, noise + 1e-13 * curvature.trace(), right)
+
+
+def _likeliest_pull(normal: _Normal, move: Array, noise: float) -> float:
     """The pull with the most evidence in the linearised problem (MacKay), from `noise` upwards."""
+    curvatures, axes = np.linalg.eigh(normal.curvature)
+    curvatures = np.maximum(curvatures, 1e-16 * curvatures[-1])
+    gradient = normal.gradient @ axes + curvatures * (move @ axes)
     pulls = noise * np.logspace(0, 6, 25)[:, None]
     evidence = gradient**2 / (noise * (curvatures + pulls)) - np.log1p(curvatures / pulls)
     return float(pulls[evidence.sum(1).argmax(), 0])

@@ -15,6 +15,7 @@ from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
 _SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
+_NEAR, _EXPLAINED = 1.1, 0.1
 _HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
 
@@ -146,6 +147,21 @@ def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
     return list(best.values())
 
 
+def polynomials(ranked: Sequence[Candidate]) -> list[Candidate]:
+    """Those that come near the best candidate, if they explain nearly all that is not linear.
+
+    The plant is then a polynomial too, or nearly. Beyond the training range, where no held-out
+    stretch goes, they are several times closer to it than tanh, which goes flat.
+    """
+    linear = min((c.score for c in ranked if c.line <= 0), default=np.inf)
+    most = min(_NEAR * min(c.score for c in ranked), _EXPLAINED * linear)
+    return [
+        c
+        for c in ranked
+        if c.score < most and isinstance(c.models[0], Model) and c.models[0].unit == "cubic"
+    ]
+
+
 def teams(
     ranked: Sequence[Candidate], targets: Array, most: int, slack: float
 ) -> tuple[list[Candidate], list[Candidate]]:
@@ -161,7 +177,7 @@ def teams(
         limit = (1 + slack) * min(error for error, _ in scored)
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
-    error, team = widest(ranked, slack)
+    error, team = widest(polynomials(ranked) or ranked, slack)
     linear_error, linear = widest([c for c in ranked if c.line <= 0], min(2 * slack, 0.08))
     return (team if error < (1 - slack / 2) * linear_error - _ROUNDING else linear), linear
 

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, signal
 
 from .model import Model, calibrated, mean_square, stabilised
 from .records import Array, Record, sample
 
 _HORIZONS = (8, 64, 1024)
-_DENSE_STATES = 10  # above this, A is kept in blocks, so that its weights grow as the order does
+_SHARP, _DAMPING = 4.0, 0.04
+# A is kept in blocks, so that its weights grow as the order does: above the first order if its
+# modes are distinct, and above the second if that is possible at all.
+_FEW_STATES, _DENSE_STATES = 5, 10
 
 
 def _paths(model: Model, records: list[Record]) -> list[Array]:
@@ -40,7 +43,7 @@ class Reduction:
         found = [self._regressed(basis[:states]) for basis in self.bases if len(basis) >= states]
         error, model, starts = min(found, key=lambda entry: entry[0])
         model = calibrated(model, self.records, starts)
-        return error, _modal(model, self.records) if states > _DENSE_STATES else model
+        return error, _modal(model, self.records) if states > _FEW_STATES else model
 
     def _regressed(self, basis: Array) -> tuple[float, Model, list[Array]]:
         paths = [path @ basis.T for _, path in self.runs]
@@ -66,7 +69,7 @@ def _modal(model: Model, records: list[Record]) -> Model:
         for part in (modes[:, i].real, modes[:, i].imag)
     ]
     T = np.column_stack([*pairs, *modes[:, poles.imag == 0].real.T])
-    if np.linalg.cond(T / np.linalg.norm(T, axis=0)) > 1e9:
+    if np.linalg.cond(T / np.linalg.norm(T, axis=0)) > (1e9 if n > _DENSE_STATES else 100):
         return model
     paths = _paths(model, records)
     T *= np.linalg.solve(T, np.concatenate(paths).T).std(1) + 1e-9
@@ -77,6 +80,46 @@ def _modal(model: Model, records: list[Record]) -> Model:
     free[:n, :n] = np.arange(n)[:, None] // 2 == np.arange(n) // 2
     starts = [np.linalg.solve(T, path[0]) for path in paths]
     return calibrated(replace(model, output=output * free, free=free), records, starts)
+
+
+def missed_resonance(
+    model: Model, records: list[Record], draws: np.random.Generator
+) -> complex | None:
+    """A pole at a peak of the error's spectrum, if that is a sharp one."""
+    records = sample(records, 16_000, 2000)
+    error = np.concatenate([r.y - model.run(r.u, model.start_of(r)) for r in records])
+    length = min(1024, len(error) // 8)
+    frequencies, power = signal.welch(np.nan_to_num(error), nperseg=length, axis=0)
+    power = power.sum(1)
+    peak = int((power * draws.uniform(0.5, 1, len(power))).argmax())
+    if not 4 <= peak < len(power) - 1 or not power[peak] > _SHARP * np.median(power[: 2 * peak]):
+        return None
+    angle = 2 * np.pi * frequencies[peak]
+    return complex(np.exp(angle * (1j - _DAMPING)))
+
+
+def with_mode(
+    model: Model, records: list[Record], pole: complex, draws: np.random.Generator
+) -> Model:
+    """The same outputs, from a model with one more oscillator. The inputs drive it."""
+    n, places = model.states, [model.states] * 2
+    output = np.insert(np.insert(model.output, places, 0, 0), places, 0, 1)
+    free = np.insert(np.insert(model.free, places, True, 0), places, False, 1)
+    free[n : n + 2, :n], free[n:, n : n + 2] = False, True
+    output[n : n + 2, n : n + 2] = [[pole.real, pole.imag], [-pole.imag, pole.real]]
+    inputs = slice(n + 2, model.direct + 1)
+    output[n : n + 2, inputs] = (
+        np.sqrt(1 - abs(pole) ** 2) * draws.normal(size=(2, model.direct - n - 1)) / 3
+    )
+    prior = model.prior._replace(
+        mean=np.append(model.prior.mean, np.zeros(2)),
+        root=linalg.block_diag(model.prior.root, np.eye(2)),
+    )
+    larger = Model(
+        np.insert(model.hidden, places, 0, 1), output, model.unit, model.reach, free, prior
+    )
+    records = sample(records, 4000, 1000)
+    return calibrated(larger, records, [np.append(model.start_of(r), [0, 0]) for r in records])
 
 
 def grown(

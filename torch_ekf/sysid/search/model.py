@@ -1,6 +1,7 @@
 """The one form that every built-in candidate takes, and how its state is found."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..members import UNITS
 from . import kernels
+from .derivatives import Derivatives, Whitening
 from .records import Array, Record, evenly, is_driven, pieces, total
 
 _WINDOW, _ROUNDS, _HALVINGS = 50, 8, 6
@@ -94,24 +96,24 @@ class Model:
     def A(self) -> Array:
         return self.output[: self.states, : self.states]
 
-    def _arguments(self) -> tuple[kernels.Form, kernels.Room]:
-        room = np.ones(self.output.shape[1]), np.empty(len(self.hidden)), np.empty(len(self.output))
-        return (self.hidden, self.output, UNITS.index(self.unit), self.reach), room
+    @property
+    def is_modal(self) -> bool:
+        """Whether A is kept in blocks, with the rest of it fixed at zero."""
+        return self.states > 2 and bool(self.free[0, 1] and not self.free[0, 2] and self.free[2, 2])
 
-    def differentiate(
-        self, columns: NDArray[np.int64], u: Array, path: Array, D: Array, J: Array
-    ) -> None:
-        """See `kernels.sensitivities`."""
-        room = (np.empty((len(self.output), width)) for width in D.shape)
-        kernels.sensitivities(
-            *self._arguments(), columns, np.ascontiguousarray(u), path, D, J, *room
-        )
+    @cached_property
+    def form(self) -> kernels.Form:
+        """The weights as the kernels read them."""
+        hidden, output, reach = map(kernels.packed, (self.hidden.T, self.output.T, self.reach))
+        return hidden, output, UNITS.index(self.unit), reach
 
     def run(self, u: Array, x: Array, path: Array | None = None) -> Array:
         """The outputs from the state `x`. The states go to `path`."""
         y = np.empty((len(u), self.outputs))
         path = np.empty((0, self.states)) if path is None else path
-        kernels.run(*self._arguments(), np.ascontiguousarray(u), x.copy(), y, path)
+        units, rows = len(self.form[3]), self.form[1].shape[1]
+        room = np.empty(self.direct + units), np.empty(units), np.empty(rows)
+        kernels.run(self.form, room, np.ascontiguousarray(u), x.copy(), y, path)
         return y
 
     def trace(self, u: Array, x: Array) -> tuple[Array, Array]:
@@ -140,22 +142,17 @@ class Model:
         return self.prior.mean + self.prior.root @ self._descend(u[: len(first)], first, guess)
 
     def _descend(self, u: Array, y: Array, guess: Array) -> Array:
-        known, prior = np.isfinite(y), self.prior
-        follows = np.concatenate([np.zeros_like(known[:1]), known[:-1]])
-        carry = np.where(follows, prior.carry, 0.0)[..., None]
-        weight = known[..., None] / (prior.noise[:, None] * np.sqrt(1 - carry**2))
-
-        def whitened(rows: Array) -> Array:
-            return (weight * (rows - carry * np.roll(rows, 1, 0))).reshape(y.size, -1)
+        prior = self.prior
+        whitening = Whitening.of(y, prior.noise, prior.carry)
 
         def tried(guess: Array) -> tuple[float, Array, Array]:
             simulated, path = self.trace(u, prior.mean + prior.root @ guess)
-            error = whitened(np.where(known, y - simulated, 0.0)[..., None])[:, 0]
+            error = whitening(y - simulated).ravel()
             return float(error @ error + guess @ guess), error, path
 
         cost, error, path = tried(guess)
         for _ in range(_ROUNDS if len(self.hidden) else 1):
-            H = whitened(self._slope(u, path))
+            H = self.slope(u, path, whitening)
             curvature = H.T @ H
             if not np.isfinite(curvature).all() or not np.isfinite(cost):
                 break
@@ -170,14 +167,14 @@ class Model:
                 break
         return guess
 
-    def _slope(self, u: Array, path: Array) -> Array:
-        """dy/d(guess), shaped (time, outputs, states)."""
-        if not len(self.hidden):
-            return self.observability(len(u)) @ self.prior.root
-        J = np.empty((len(u), self.outputs, self.states))
-        fixed, D = np.full(self.hidden.size + self.output.size, -1), self.prior.root.copy()
-        self.differentiate(fixed, u, path, D, J)
-        return J
+    def slope(self, u: Array, path: Array, whitening: Whitening) -> Array:
+        """The whitened dy/d(guess), shaped (time * outputs, states)."""
+        if len(self.hidden):
+            J, _ = Derivatives(self).along(u, path, whitening, whitening.gain)
+            return J[:, : self.states]
+        rows = self.observability(len(u)) @ self.prior.root
+        rows[1:] -= whitening.carry[1:, :, None] * rows[:-1]
+        return (whitening.gain[..., None] * rows).reshape(-1, self.states)
 
     def observability(self, length: int) -> Array:
         """C, CA, CA², ... of the linear part, shaped (length, outputs, states)."""

@@ -24,20 +24,38 @@ class Round(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """`seconds` is the first dose of work on a candidate: by a formula, not by the clock."""
+    """`seconds` is the first dose of work on a candidate: by a formula, not by the clock.
+
+    At most `team` candidates are chosen. Where there are several folds, they make about `members`.
+    """
 
     seconds: float
     recipes: int
     rounds: tuple[Round, ...]
     team: int
     folds: int
+    members: int
 
 
 EFFORTS = {
-    "quick": Effort(0.5, 7, (Round(3, 3, 0),), 3, 2),
-    "normal": Effort(1.0, 12, (Round(5, 2, 3), Round(4, 3, 1), Round(3, 4, 0)), 5, 4),
+    "quick": Effort(0.5, 7, (Round(3, 3, 0),), 3, 2, 6),
+    "normal": Effort(
+        1.0, 12, (Round(5, 2, 3), Round(4, 3, 2), Round(3, 5, 0), Round(1, 10, 0)), 5, 4, 24
+    ),
     "thorough": Effort(
-        3.0, 18, (Round(6, 2, 4), Round(5, 3, 3), Round(4, 5, 0), Round(3, 8, 0)), 5, 4
+        2.0,
+        18,
+        (
+            Round(6, 2, 4),
+            Round(5, 4, 3),
+            Round(4, 8, 0),
+            Round(3, 15, 0),
+            Round(2, 30, 0),
+            Round(1, 60, 0),
+        ),
+        5,
+        4,
+        36,
     ),
 }
 
@@ -70,6 +88,8 @@ class Recipe(NamedTuple):
     def larger(self) -> "Recipe":
         if self.kind == "RMLP":
             return self._replace(states=self.states + 4, units=self.units + 4)
+        if self.kind == "cubic":  # a small polynomial extrapolates far better than a large one
+            return self._replace(states=self.states + 1)
         grows = self.kind in UNITS or self.states + 2 <= _FILTERED_STATES
         return self._replace(states=self.states + 2 * grows, units=self.units + 2)
 
@@ -83,14 +103,14 @@ def first_round(small: int, best: int, outputs: int, others: list[View]) -> list
     sizes = [
         ("StateSpace", n + 1, 8),
         ("RMLP", 10, 10),
-        ("cubic", small, 4),
-        ("tanh", best + 1, 8),
+        ("cubic", small + 1, 4),
+        ("tanh", best + 1, 6),
         ("linear start", small + 3, 10),
         ("ramp", small + 1, 8),
         ("StateSpace", min(2 * n + 2, _FILTERED_STATES), 10),
         ("StateSpace", min(n, 3), 6),
         ("RMLP", 5, 5),
-        ("cubic", best + 1, 8),
+        ("cubic", best + 2, 6),
         ("tanh", small, 4),
         ("linear start", small, 6),
         ("ramp", best + 3, 12),

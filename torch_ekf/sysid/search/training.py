@@ -1,16 +1,11 @@
 """The ways in which a candidate is made and improved. Each is a job for any worker."""
 
 import copy
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import nn
 
 from ...nn import RMLP, StateSpace
@@ -19,7 +14,8 @@ from ...schedules.defaults import RecentErrorR
 from ...training import fit
 from ..members import UNITS, Factory, Own
 from .finish import Manner, finished
-from .linear import grown
+from .jobs import default_dtype
+from .linear import grown, missed_resonance, with_mode
 from .model import Model, calibrated, tuned
 from .recipes import Recipe
 from .records import HORIZON, Record, is_driven, sample, total
@@ -27,70 +23,59 @@ from .records import HORIZON, Record, is_driven, sample, total
 Trained = Model | Own
 Stage = tuple[Trained, Manner]  # and how to go on with it
 
-_SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold one
+_SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold ones
 _LEAST_STEPS, _MOST_SAMPLES = 300, 250_000
 _LEAST_R = 1e-10
-_ONE_JOB = threading.RLock()  # the seed, the thread counts and the warning filters are global
-_POOLS = ThreadpoolController()
 
 
-@contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)
-
-
-class Setting(NamedTuple):
-    """What a job must not take from its worker. The user's modules are made in `dtype`."""
-
-    seed: int
-    dtype: torch.dtype
-
-
-@contextmanager
-def isolated(setting: Setting) -> Iterator[None]:
-    """The same arithmetic in any process or thread, which is left as it was.
-
-    Warnings are dropped: a candidate that goes wrong is judged by its free run.
-    """
-    with (
-        _ONE_JOB,
-        _default_dtype(setting.dtype),
-        torch.device("cpu"),
-        torch.random.fork_rng([]),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        warnings.catch_warnings(),
-        np.errstate(all="ignore"),
-    ):
-        threads = torch.get_num_threads()
-        warnings.simplefilter("ignore")
-        torch.default_generator.manual_seed(setting.seed)
-        try:
-            torch.set_num_threads(1)
-            with _POOLS.limit(limits=1, user_api="blas"):
-                yield
-        finally:
-            torch.set_num_threads(threads)
-
-
-@_default_dtype(torch.float64)
 def started(
     recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int
 ) -> list[Stage]:
-    """The candidate as the filter leaves it, if it has a part, and after a short finish."""
+    """The candidate as the filter leaves it, if it has a part, and after some short finishes."""
+    plain = Manner(recipe.least)
+    white = plain._replace(whitens=True)
+    manners = [white] if recipe.view.integrates else [white, plain]
+    if total(records) < _SHORT:
+        manners.insert(0, white._replace(cautious=True))
+    if (model := _begun(recipe, linear, records, seconds, seed)) is None:
+        return []
+    stages = [
+        stage for way in manners for stage in _first_finish(recipe, model, records, seconds, way)
+    ]
+    if recipe.kind in UNITS or recipe.view.integrates:
+        return stages
+    return [(tuned(model, records), plain._replace(cautious=True)), *stages]
+
+
+def restarted(
+    recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int, manner: Manner
+) -> Model:
+    """Another candidate of the recipe, finished in the manner that suited the first."""
+    model = _begun(recipe, linear, records, seconds, seed) or linear
+    stages = _first_finish(recipe, model, records, seconds, manner)
+    return stages[0][0] if stages else model
+
+
+def _first_finish(
+    recipe: Recipe, model: Model, records: list[Record], seconds: float, manner: Manner
+) -> list[tuple[Model, Manner]]:
+    share, iterations = (0.7, 20) if recipe.kind in UNITS else (0.25, 8)
+    return _finish(
+        model, records, (1 + recipe.view.integrates) * share * seconds, iterations, manner
+    )
+
+
+@default_dtype(torch.float64)
+def _begun(
+    recipe: Recipe, linear: Model, records: list[Record], seconds: float, seed: int
+) -> Model | None:
+    """Ready for the finish; None if the filter could do too little in that time."""
     draws = np.random.default_rng(seed)
     m, p = records[0].u.shape[1], records[0].y.shape[1]
-    cautious, bold = Manner(recipe.least, cautious=True), Manner(recipe.least)
-    manners = [cautious, bold] if total(records) < _SHORT else [bold]
-    extra = recipe.states - linear.states
     if recipe.kind in UNITS:
-        model = grown(linear, records, extra, recipe.units, recipe.kind, draws)
-        return _finishes(model, records, 1.4 * seconds, 20, manners)
+        return _larger(
+            linear, records, recipe.states - linear.states, recipe.units, recipe.kind, draws
+        )
     seen = recipe.view.of(records)
     if recipe.kind == "RMLP":
         network = RMLP(f"{m}-{recipe.states}R-{p}")
@@ -98,19 +83,30 @@ def started(
     else:
         net = StateSpace(m, recipe.states, p, recipe.units)
         if _LEAST_STEPS * _step_seconds(net, records) > 2 * seconds + 0.1:
-            return []
+            return None
         from_linear = recipe.kind == "linear start"
         if from_linear:
+            extra = recipe.states - linear.states
             _write(net, grown(linear, records, extra, recipe.units, "tanh", draws))
         if recipe.kind == "affine":
             model = _affine(net, seen, seconds)
         else:
             model = _from_state_space(filtered(net, seen, seconds, 1e-3 if from_linear else None))
-    model = recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
-    return [
-        (tuned(model, records), cautious),
-        *_finishes(model, records, 0.4 * seconds, 8, manners),
-    ]
+    return recipe.view.lifted(calibrated(model, sample(seen, 4000)), records)
+
+
+def _larger(
+    model: Model,
+    records: list[Record],
+    states: int,
+    units: int,
+    unit: str,
+    draws: np.random.Generator,
+) -> Model:
+    """A model of several modes gets one more if its error shows one, and any other gets lags."""
+    if states > 0 and model.is_modal and (pole := missed_resonance(model, records, draws)):
+        model, states = with_mode(model, records, pole, draws), 0
+    return grown(model, records, states, units, unit, draws)
 
 
 def started_own(
@@ -130,8 +126,8 @@ def improved(
         filtered(model.module, records, seconds, 1e-4)
         return [(model.eval(), manner)]
     if grow:
-        model = grown(model, records, 1, 3, model.unit, np.random.default_rng(seed))
-    return _finishes(model, records, seconds, 20, [manner])
+        model = _larger(model, records, 1, 2, model.unit, np.random.default_rng(seed))
+    return [*_finish(model, records, seconds, 20, manner)]
 
 
 def refitted(model: Trained, records: list[Record], seconds: float, manner: Manner) -> Trained:
@@ -141,11 +137,12 @@ def refitted(model: Trained, records: list[Record], seconds: float, manner: Mann
     return finished(model, records, seconds, 5, manner)
 
 
-def _finishes(
-    model: Model, records: list[Record], seconds: float, iterations: int, manners: list[Manner]
-) -> list[Stage]:
-    stages = [(finished(model, records, seconds, iterations, way), way) for way in manners]
-    return [stage for stage in stages if stage[0] is not model]
+def _finish(
+    model: Model, records: list[Record], seconds: float, iterations: int, manner: Manner
+) -> list[tuple[Model, Manner]]:
+    """Empty if the work is too little for this model."""
+    found = finished(model, records, seconds, iterations, manner)
+    return [] if found is model else [(found, manner)]
 
 
 def filtered(
