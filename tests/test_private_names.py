@@ -1,9 +1,12 @@
 """Names that numba does not promise to keep. If one goes, the kernels would only get slower."""
 
 import inspect
+from types import SimpleNamespace
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, compiler, event
+
+from torch_ekf.cpu import pipeline
 
 
 def test_a_dispatcher_keeps_its_cache_where_ours_is_put():
@@ -14,6 +17,13 @@ def test_the_cache_has_the_methods_that_ours_overrides():
     for name in "_index_key", "load_overload", "save_overload":
         assert len(inspect.signature(getattr(caching.FunctionCache, name)).parameters) == 3
     assert callable(caching.FunctionCache.flush)
+
+
+def test_the_passes_that_are_left_out_still_have_those_names():
+    state = SimpleNamespace(func_ir=None, flags=compiler.Flags())
+    state.flags.enable_ssa = True
+    passes = compiler.DefaultPassBuilder.define_nopython_pipeline(state).passes
+    assert {kind.__name__ for kind, _ in passes} >= pipeline._UNUSED
 
 
 def test_reference_counting_can_be_turned_off_and_compiling_is_announced():

@@ -1,11 +1,12 @@
 """Small things about tensors, devices and precision."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._dynamo.guards import TensorGuards
 
 PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -21,6 +22,16 @@ def readable(tensor: Tensor) -> bool:
     A step asks only for the sake of errors, warnings and shortcuts, never to choose its maths.
     """
     return type(tensor) in PLAIN and tensor.is_cpu
+
+
+def formed_as(*examples: Tensor) -> Callable[..., bool]:
+    """A quick test that objects are like these in class, layout, device, dtype, shape and strides.
+
+    It compares `requires_grad` too, and may say no because a mode such as autocast has changed.
+    """
+    sizes: Any = [[*tensor.shape] for tensor in examples]
+    strides: Any = [[*tensor.stride()] for tensor in examples]
+    return TensorGuards(*examples, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides).check
 
 
 def default_dtype(device: torch.device) -> torch.dtype:

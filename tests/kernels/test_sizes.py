@@ -7,12 +7,15 @@ import torch
 import torch_ekf as ekf
 from tests.oracles import filters
 from tests.oracles.harness import NOISE, assert_close, weights
+from torch_ekf.cpu import blas
 
 
+@pytest.mark.parametrize("in_panels", [0, 600, 30_000])  # as on any processor
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-3)])
 @pytest.mark.parametrize("decoupling", ["global", 13])
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 8, 13, 31, 32, 33, 66, 131])
-def test_any_number_of_weights_and_rows(size, decoupling, dtype, tolerance):
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 8, 13, 24, 25, 32, 33, 66, 131])
+def test_any_number_of_weights_and_rows(size, decoupling, dtype, tolerance, in_panels, monkeypatch):
+    monkeypatch.setattr(blas, "most_in_panels", lambda: in_panels)
     model, rng = torch.nn.Linear(size, 1, bias=False, dtype=dtype), np.random.default_rng(size)
     opt = ekf.DEKF(model, decoupling, dtype=dtype, backend="numba", **NOISE)
     blocks = np.arange(size) // (size if decoupling == "global" else decoupling)

@@ -57,3 +57,27 @@ def test_streams_with_gaps_and_an_outlier(make, options):
         return model, opt
 
     assert_twins(train)
+
+
+LAYOUTS = {
+    "rows of a table": lambda x: torch.cat([x, x])[: len(x)],
+    "columns of a table": lambda x: torch.cat([x, -x], 1)[:, : x.shape[1]],
+    "transposed": lambda x: x.T.contiguous().T,
+    "one row for all": lambda x: x[:1].expand_as(x),
+    "single precision": lambda x: x.float(),
+    "lazily negated": torch._neg_view,
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_repeated_update_reads_its_tensors_however_they_lie(name):
+    """Such a call hands the kernel their addresses."""
+    results = []
+    for backend in ("torch", "numba"):
+        torch.manual_seed(0)
+        model = mlp()
+        opt = ekf.GEKF(model, backend=backend)
+        for lay in [torch.clone] * 3 + [LAYOUTS[name]] * 3 + [torch.clone]:
+            opt.update(lay(torch.randn(4, 3).double()), lay(torch.randn(4, 2).double()))
+        results.append(weights(model))
+    assert_close(*results)

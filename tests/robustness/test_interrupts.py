@@ -87,7 +87,8 @@ def assert_all_or_nothing(model, opt, action, inside=PACKAGE, without=(), covere
     paths = [path for path in before.keys() | after.keys() if not path.startswith(without)]
     allowed = [[state.get(path) for path in paths] for state in (before, after)]
     for place in cuts:
-        reached += interrupt(action, place)
+        # A place in setting up the kernels' memory comes only after a checkpoint is loaded.
+        reached += interrupt(action, place) or rewind() or interrupt(action, place)
         state = snapshot(model, opt)
         if state != before:
             assert [state.get(path) for path in paths] in allowed, place

@@ -187,6 +187,17 @@ def test_a_change_is_seen_before_the_next_call(name, monkeypatch):
     assert not taped.is_current()
 
 
+def test_a_change_that_was_undone_hides_no_later_one():
+    model = Tuned().double()
+    taped = tape_of(model, vectors(2))
+    model.eval().train()
+    with torch.autocast("cpu"):
+        assert taped.is_current()
+    model.scale = 0.7
+    assert not taped.is_current()
+    assert not taped.is_current()
+
+
 def test_a_method_that_a_subclass_comes_to_override_is_watched():
     class Heir(Tuned):
         pass

@@ -4,6 +4,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 Reals = NDArray[np.floating]
 Integers = NDArray[np.int64]
 
-THREADED = 4e6  # multiply-adds, from which BLAS gains by a second thread
+_THREADED = 4e6  # multiply-adds, from which BLAS gains by a second thread
 UNTHREADED = 1e5  # multiply-adds that no BLAS spreads over threads
 
 _NAMES = ("symv", "symm", "syrk", "gemm", "trsm")
@@ -42,6 +43,21 @@ def _thread_pools() -> list[LibController]:
     routines(8)
     pools = ThreadpoolController().select(user_api="blas").lib_controllers
     return [pool for pool in pools if "scipy.libs" in pool.filepath] or pools
+
+
+@cache
+def most_in_panels() -> int:
+    """The most numbers in a block of rows that meets P sooner by general products of panels.
+
+    The symmetric and triangular routines first copy their operands, which pays only on more. So
+    does every general product, but for a small one in OpenBLAS with AVX-512.
+    """
+    kinds = {getattr(pool, "architecture", None) for pool in _thread_pools()}
+    return 30_000 if kinds and kinds <= {"SkylakeX", "Cooperlake", "SapphireRapids"} else 0
+
+
+def threads_for(work: float) -> int:
+    return torch.get_num_threads() if work > _THREADED else 1
 
 
 def use_threads(count: int) -> list[tuple[LibController, int]]:
@@ -100,6 +116,12 @@ def dot(a: Reals, b: Reals) -> float:
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@helper
+def set_scaled(out: Reals, scale: float, a: Reals) -> None:
+    for i in range(len(out)):
+        out[i] = scale * a[i]
 
 
 @helper

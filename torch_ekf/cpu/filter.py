@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,28 +17,28 @@ from ..filter.running import AUDIT_STEPS, Filter
 from ..filter.state import CLOCK
 from ..jacobian.layout import Layout
 from ..jacobian.streams import Carried
-from . import blas, laws, references
+from . import blas, laws
 from .arrays import doubles, side_by_side
 from .kernels import runs
 from .kernels import work as at
+from .kernels.streams import Lanes
 from .lanes import LaneCache, linearize_address
+from .references import Packed
 from .tape import TapedModel
 from .view import WaitingStep
-from .workspace import Workspace, compiles, tensor
+from .workspace import Run, Workspace, compiles, storage, tensor
 
 _WORK_A_CALL = 3e8  # multiply-adds, some tens of milliseconds: Ctrl-C lands between calls
 _NO_WEIGHTS = np.empty((0, 0)), np.empty((0, 0, 0))
-
-Run = Callable[[int, int, bool], int]  # from start, stop and whether to resume, to how far it got
+_NO_SOURCES = np.empty((0, 3), np.int64), np.empty(0)
 
 
 class _Staged(NamedTuple):
-    """A run of one batch, on arrays that each call fills."""
+    """A run of one batch, which reads two tensors where they lie."""
 
-    taped: TapedModel
     form: object
-    x: blas.Reals
-    y: blas.Reals
+    batches: Packed[runs.Batches]
+    sources: "memoryview[int]"  # the batches' own, flat
     run: Run
 
 
@@ -96,7 +96,7 @@ class CompiledFilter:
             if not resume:
                 job.stage = at.DEFERRED if job.defers else at.DONE
                 if not job.defers:
-                    runs.take_step(space.parts)
+                    space.advancing()()
             return stop if resume or job.stage == at.DONE else start
 
         # Torch runs between these steps, and two pools of spinning threads slow both fivefold.
@@ -118,32 +118,26 @@ class CompiledFilter:
         space.link_cost()
         space.job.loss = 0.0
         w = _NO_WEIGHTS[0] if weight is None else doubles(weight)
-        run = partial(
-            runs.run_batches, space.parts, taped.program, linearize_address(), x, y, w, size
+        batches = _batches(taped, size, x, y, w, *_NO_SOURCES)
+        self._drive(
+            space, noise, space.run(runs.run_batches, batches), len(x), size, size * outputs
         )
-        self._drive(space, noise, run, len(x), size, size * outputs)
         return space.job.loss
 
     def run_batch(
-        self, taped: TapedModel, x: Tensor, y: Tensor, form: object, samples: int, noise: Noise
+        self, taped: TapedModel, x: Tensor, y: Tensor, form: object, noise: Noise
     ) -> float:
         """The same for one batch of a `form` that has come before: here, converting is the cost."""
+        samples = x.size(0)
         space, staged = self._workspace(noise, samples, taped.outputs), self._staged
         if staged is None or staged.form is not form:
-            tables = np.empty((samples, taped.inputs)), np.empty((samples, taped.outputs))
-            run = partial(
-                runs.run_batches,
-                space.parts,
-                taped.program,
-                linearize_address(),
-                *tables,
-                _NO_WEIGHTS[0],
-                samples,
-            )
-            self._staged = staged = _Staged(
-                taped, form, tables[0].reshape(x.shape), tables[1].reshape(y.shape), run
-            )
-        staged.x[...], staged.y[...], space.job.loss = x.numpy(), y.numpy(), 0.0
+            both, sources = np.empty(x.numel() + y.numel()), storage([x, y])
+            inputs, target = (part.reshape(samples, -1) for part in np.split(both, [x.numel()]))
+            batches = _batches(taped, samples, inputs, target, _NO_WEIGHTS[0], sources, both)
+            run = space.run(runs.run_batches, batches)
+            self._staged = staged = _Staged(form, batches, sources.reshape(-1).data, run)
+        x, y = x.contiguous(), y.contiguous()
+        staged.sources[0], staged.sources[3], space.job.loss = x.data_ptr(), y.data_ptr(), 0.0
         self._drive(space, noise, staged.run, samples, samples, samples * taped.outputs)
         return space.job.loss
 
@@ -165,7 +159,8 @@ class CompiledFilter:
         weight = _NO_WEIGHTS[1] if data[2] is None else doubles(data[2])
         space = self._workspace(noise, streams, taped.outputs)
         space.link_cost()
-        lanes, job = self._lanes.get(taped, carried, correct_state), space.job
+        packed = self._lanes.get(taped, carried, correct_state)
+        lanes, job = packed.parts, space.job
         gaps = not math.isfinite(u.sum())
         if gaps:
             lanes.fill[:] = doubles(fill()).reshape(-1)
@@ -174,9 +169,8 @@ class CompiledFilter:
             counts = counts & np.isfinite(u).all(2, keepdims=True) if gaps else counts
             lanes.reach[0] = np.abs(target).max(initial=lanes.reach[0], where=counts)
         job.cost_sum = job.cost_weight = 0.0
-        run = partial(
-            runs.run_streams, space.parts, taped.program, references.plain(lanes), u, target, weight
-        )
+        sequences = Packed(runs.Sequences(cast(Lanes, packed), u, target, weight))
+        run = space.run(runs.run_streams, sequences)
         self._drive(space, noise, run, steps, 1, streams * taped.outputs)
         return job.cost_sum / (job.cost_weight or 1.0)
 
@@ -191,19 +185,18 @@ class CompiledFilter:
         threaded: bool = True,
     ) -> None:
         """Call `run(start, stop, resume)` until it reaches `end`, at `stride` a step."""
-        job, work, own = space.job, rows * space.work_a_row, self.own
+        job, work, own, ledger = space.job, rows * space.work_a_row, self.own, space.work.ledger
         job.defers = not space.compiles or rows > space.most_rows
         torch.autograd.graph.increment_version(self.layout.parameters)
         # One small step is not worth the microseconds that it takes to set the threads.
-        tiny = end == stride and work < blas.UNTHREADED and not space.will_flush(rows)
-        threads = torch.get_num_threads() if threaded and work > blas.THREADED else 1
-        before = [] if tiny else blas.use_threads(threads)
+        tiny = end == stride and work < blas.UNTHREADED
+        before = None if tiny else blas.use_threads(blas.threads_for(work) if threaded else 1)
         start, stop = 0, end
         try:
             while start < end:
                 if end > stride:
                     # Each audit of P falls on the same step, however a run is split into calls.
-                    to_audit = AUDIT_STEPS - int(space.work.ledger[CLOCK]) % AUDIT_STEPS
+                    to_audit = AUDIT_STEPS - int(ledger[CLOCK]) % AUDIT_STEPS
                     stop = min(end, start + stride * min(int(_WORK_A_CALL // work) + 1, to_audit))
                 job.compiled = False
                 start = run(start, stop, False)
@@ -212,7 +205,7 @@ class CompiledFilter:
                     start = run(start, stop, True)
                 if job.compiled:
                     own.last = space.last()
-                own.upkeep(self.layout)
+                own.attend(self.layout, ledger.tolist())
         finally:
             if before:
                 blas.restore_threads(before)
@@ -238,7 +231,7 @@ class CompiledFilter:
         job, waiting = space.job, WaitingStep(self.own.state, space)
         while job.stage in (at.NEEDS_R, at.NEEDS_Q):
             (waiting.give_r if job.stage == at.NEEDS_R else waiting.give_q)(noise)
-            commit([partial(runs.take_step, space.parts), waiting.remember])
+            commit([space.advancing(), waiting.remember])
 
     def _defer(self, space: Workspace, noise: Noise) -> None:
         work, job, samples = space.work, space.job, int(space.job.samples)
@@ -253,3 +246,7 @@ class CompiledFilter:
         job.taken, job.compiled = effect is not None, False
         if effect is not None:
             work.by_weight[at.DELTA] = effect.move.numpy()
+
+
+def _batches(taped: TapedModel, size: int, *arrays: np.ndarray) -> Packed[runs.Batches]:
+    return Packed(runs.Batches(taped.program, linearize_address(), size, *arrays))

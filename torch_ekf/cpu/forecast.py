@@ -1,7 +1,6 @@
 """What `predict` needs, on arrays. It needs no kernels of its own, so it adds no compile time."""
 
 import numpy as np
-import torch
 from scipy.linalg import get_blas_funcs
 
 from ..filter.covariance.dense import Dense
@@ -17,8 +16,7 @@ def variances(P: Dense, H: blas.Reals) -> blas.Reals:
     upper, held = P.lower.numpy().T, P.pending.numpy()[: P.held]
     symv, symm = get_blas_funcs(("symv", "symm"), (upper,))
     work = len(H) * upper.size
-    threads = torch.get_num_threads() if work > blas.THREADED else 1
-    before = blas.use_threads(threads) if work > blas.UNTHREADED else []
+    before = blas.use_threads(blas.threads_for(work)) if work > blas.UNTHREADED else []
     try:
         HP = symv(1.0, upper, H[0]) if len(H) == 1 else symm(1.0, upper, H.T).T
     finally:

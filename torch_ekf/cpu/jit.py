@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import caching, codegen, compiler, event
+from numba.core import caching, event
 from numba.extending import intrinsic
+
+from .pipeline import HelperCompiler, RoutineCompiler
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
@@ -31,7 +33,10 @@ _OPTIONS = {
     "_nrt": False,
 }
 # numba looks only at a kernel's own file, and would miss a change to a helper or a constant.
-_BUILT_FROM = "cpu/blas.py", "cpu/*/*.py", "filter/state.py", "filter/moments.py", "schedules/*.py"
+_BUILT_FROM = (
+    *("cpu/blas.py", "cpu/pipeline.py", "cpu/references.py", "cpu/*/*.py"),
+    *("filter/state.py", "filter/moments.py", "schedules/*.py"),
+)
 _FILES = (file for pattern in _BUILT_FROM for file in Path(__file__).parents[1].glob(pattern))
 _SOURCES = max((file.stat().st_mtime for file in _FILES), default=0)
 
@@ -55,7 +60,7 @@ class _ForgivingCache(caching.FunctionCache):
             super().save_overload(signature, result)
 
 
-def _cached(function: Function, **options: bool) -> Function:
+def _cached(function: Function, **options: object) -> Function:
     dispatcher = numba.jit(nopython=True, **_OPTIONS, **options)(function)
     with suppress(RuntimeError, OSError):  # no writable directory: compile in every process
         dispatcher._cache = _ForgivingCache(function)
@@ -69,43 +74,13 @@ def kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """The same for one that kernels `call` by its address, and Python never does."""
-    return _cached(function, no_cpython_wrapper=True)
-
-
-class _Unoptimised(codegen.JITCodeLibrary):
-    """numba would optimise a helper and make machine code of it, and again for each caller."""
-
-    _final_module: binding.ModuleRef
-
-    def _optimize_functions(self, module: object) -> None:
-        """The kernel that links it will."""
-
-    def _optimize_final_module(self) -> None:
-        """The same."""
-
-    def _finalize_final_module(self) -> None:
-        """Its code stays here, for kernels to link. The JIT gets only its global variables."""
-        code, self._final_module = self._final_module, self._stub()
-        super()._finalize_final_module()
-        self._final_module = code
-
-    def _stub(self) -> binding.ModuleRef:
-        names = {v.name for v in self._final_module.global_variables if "NumbaEnv" in v.name}
-        return binding.parse_assembly(
-            "".join(f'@"{name}" = common global ptr null\n' for name in names)
-        )
-
-
-class _HelperCompiler(compiler.Compiler):
-    def compile_extra(self, function: Callable[..., object]) -> "CompileResult":
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+    return _cached(function, no_cpython_wrapper=True, pipeline_class=RoutineCompiler)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as a part of each."""
     return numba.jit(
-        nopython=True, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS
+        nopython=True, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS
     )(function)
 
 
@@ -120,21 +95,21 @@ def address_of(function: Callable[..., object], *arguments: object) -> int:
 
 @intrinsic
 def call(_: object, address: types.Type, arguments: types.BaseTuple) -> tuple[object, object]:
-    """Run the kernel at an `address_of` on a tuple of arguments, and drop what it returns.
+    """Run the kernel at an `address_of` on a tuple of arguments. It may return an integer.
 
     Called by its name instead, a kernel would be optimised again as a part of each caller.
     """
 
     def generate(
         context: "BaseContext", builder: ir.IRBuilder, _: "Signature", values: list[ir.Value]
-    ) -> None:
+    ) -> ir.Value:
         kinds, convention = list(arguments), context.call_conv
         kind = convention.get_function_type(types.int64, kinds)
         parts = [builder.extract_value(values[1], i) for i in range(len(kinds))]
         callee = builder.inttoptr(values[0], kind.as_pointer())
-        convention.call_function(builder, callee, types.int64, kinds, parts)
+        return convention.call_function(builder, callee, types.int64, kinds, parts)[1]
 
-    return types.void(types.int64, arguments), generate
+    return types.int64(types.int64, arguments), generate
 
 
 class _Compiling(event.Listener):

@@ -7,8 +7,8 @@ import numpy as np
 from ..jacobian.streams import Carried
 from . import blas
 from .jit import address_of
-from .kernels.streams import Course, Lanes
-from .kernels.work import records
+from .kernels.streams import Lanes
+from .references import Packed
 from .tape import TapedModel, kernels
 
 _PROGRAM = np.empty(0, np.int64), np.empty(0)
@@ -29,16 +29,16 @@ class LaneCache:
     """Live data comes one time step a call, and must not pay for all this each time."""
 
     def __init__(self) -> None:
-        self._latest: tuple[TapedModel, Carried, bool, Lanes] | None = None
+        self._latest: tuple[TapedModel, Carried, bool, Packed[Lanes]] | None = None
 
-    def get(self, taped: TapedModel, carried: Carried, correct_state: bool) -> Lanes:
+    def get(self, taped: TapedModel, carried: Carried, correct_state: bool) -> Packed[Lanes]:
         old = self._latest
         if not (old and old[0] is taped and old[1] is carried and old[2] == correct_state):
             self._latest = old = (
                 taped,
                 carried,
                 correct_state,
-                _lanes(taped, carried, correct_state),
+                Packed(_lanes(taped, carried, correct_state)),
             )
         return old[3]
 
@@ -47,10 +47,12 @@ def _lanes(taped: TapedModel, carried: Carried, correct_state: bool) -> Lanes:
     state, sensitivity, spread, clocks, window, reach = (part.numpy() for part in carried.tensors())
     (streams, states, n), depth = sensitivity.shape, len(window)
     rows = states if depth else states + taped.outputs
-    derive = _window_address() if depth else linearize_address()
-    course = carried.priming, correct_state, derive, blas.routines(8)[blas.GEMM]
     return Lanes(
-        course=records(Course, [course]),
+        program=taped.program,
+        priming=carried.priming,
+        correct_state=int(correct_state),
+        derive=_window_address() if depth else linearize_address(),
+        gemm=int(blas.routines(8)[blas.GEMM]),
         state=state,
         sensitivity=sensitivity,
         spread=spread,

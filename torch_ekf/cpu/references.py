@@ -1,29 +1,60 @@
-"""Handing a named tuple from kernel to helper by reference.
+"""Handing a named tuple to compiled code by reference.
 
 numba passes a tuple by value: for twenty arrays, two hundred arguments in every call. Compiling
-those took longer than all the arithmetic.
+those, and the code that takes them from Python, took longer than all the arithmetic.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+import operator
+from array import array
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Generic, TypeVar
 from zlib import crc32
 
+import numpy as np
 from llvmlite import ir
 from numba import typeof, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
-    from numba.core.typing import Signature
 
 Parts = TypeVar("Parts", bound=tuple[object, ...])
 
 
-def plain(parts: Parts) -> Parts:
-    """A named tuple as Python gives it to a kernel: numba finds this type many times sooner."""
-    return cast(Parts, tuple(parts))
+class Packed(Generic[Parts]):
+    """A named tuple, laid out in memory as numba would. A routine takes its `address`.
+
+    It may hold contiguous arrays, integers, plain tuples of those, and others of this class.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self._words = parts, array("q", _words(parts))
+        self.address = self._words.buffer_info()[0]
+
+    def numba_type(self) -> types.Type:
+        """That of the address. It takes a while to find."""
+        kinds = [p.numba_type() if isinstance(p, Packed) else typeof(p) for p in self.parts]
+        return _Reference(tuple(type(self.parts).__annotations__), types.Tuple(kinds))
+
+
+def _words(parts: tuple[object, ...]) -> Iterator[int]:
+    for part in parts:
+        if isinstance(part, np.ndarray):  # the zeros say that no object owns it
+            yield from (
+                0,
+                0,
+                part.size,
+                part.itemsize,
+                part.ctypes.data,
+                *part.shape,
+                *part.strides,
+            )
+        elif isinstance(part, tuple):
+            yield from _words(part)
+        else:
+            yield part.address if isinstance(part, Packed) else operator.index(part)  # type: ignore[arg-type]
 
 
 class _Reference(types.Type):
@@ -52,24 +83,7 @@ def _field(
     context: "BaseContext", builder: ir.IRBuilder, kind: _Reference, value: ir.Value, name: str
 ) -> ir.Value:
     whole = builder.bitcast(value, context.get_value_type(kind.parts).as_pointer())
-    return builder.load(cgutils.gep_inbounds(builder, whole, 0, kind.fields.index(name)))
-
-
-def type_of(parts: tuple[object, ...]) -> types.Type:
-    """That of a reference to this named tuple."""
-    return _Reference(tuple(type(parts).__annotations__), typeof(plain(parts)))
-
-
-def referrer(kind: type[Parts]) -> Callable[[Parts], Parts]:
-    """A function for kernels, from a `plain` tuple to a reference with the fields of `kind`.
-
-    The reference lasts until that kernel returns.
-    """
-
-    def generate(
-        context: "BaseContext", builder: ir.IRBuilder, _: "Signature", values: list[ir.Value]
-    ) -> ir.Value:
-        return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
-
-    fields = tuple(kind.__annotations__)
-    return intrinsic(lambda _, parts: (_Reference(fields, parts)(parts), generate))
+    field = builder.load(cgutils.gep_inbounds(builder, whole, 0, kind.fields.index(name)))
+    # Or each store to an array would make a loop look up where that array lies.
+    field.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return field

@@ -1,6 +1,7 @@
 """A filter's tensors as arrays on the same memory, with the scratch that its steps need."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from operator import is_
 from typing import cast
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..filter.covariance.blocks import Blocks
-from ..filter.covariance.dense import HELD, Dense
+from ..filter.covariance.dense import Dense
 from ..filter.covariance.tall import FEW_ROWS
 from ..filter.noise import Noise
 from ..filter.outcome import Effect, Outcome
@@ -20,12 +21,13 @@ from ..filter.running import Filter
 from ..filter.settings import Settings
 from ..filter.state import State
 from ..jacobian.layout import Layout
-from . import blas, laws, references
+from . import blas, laws
 from .blas import Integers, Reals
 from .jit import address_of
-from .kernels import options, q_laws, r_laws, rows, step
+from .kernels import options, q_laws, r_laws, rows, runs, step
 from .kernels import work as at
 from .kernels.work import Work
+from .references import Packed
 
 _COSTS = {
     "cross_entropy": at.CROSS_ENTROPY,
@@ -34,6 +36,8 @@ _COSTS = {
 }
 _ADDRESSES: dict[tuple[object, np.dtype], int] = {}
 _UNCHUNKED, _MOST_BLOCK_ROWS = 48, 1024
+
+Run = Callable[[int, int, bool], int]  # from start, stop and whether to resume, to how far it got
 
 
 def compiles(state: State, layout: Layout, settings: Settings) -> bool:
@@ -81,11 +85,8 @@ class Workspace:
         of_q = laws.of_q(noise.sources, layout.p0, outputs, self.one_layer) if self.compiles else []
         self._laws = [*of_r, *of_q]
         self.work = self._allocate(state, layout, memory, bool(settings.weight_decay))
-        self.parts, self.job = references.plain(self.work), at.fields(self.work.job)
+        self._packed, self.job = Packed(self.work), at.fields(self.work.job)
         self._set(settings, len(of_r), not of_r, not of_q)
-        P = state.covariance
-        self._marks: Sequence[int] = P.marks if isinstance(P, Dense) else [0]
-        self._room = len(P.pending) if isinstance(P, Dense) else 0
         self.schedules = noise.laws()
         self.work_a_row = state.covariance.reference.numel() + 50 * layout.size + 1000
         compiled = [*(noise.r._family() if of_r else ()), *(q for q, _ in noise.sources if of_q)]
@@ -101,10 +102,6 @@ class Workspace:
         """Loading a checkpoint replaces the state's memory, so that covers what it sets."""
         fits = samples <= self.samples < 16 * samples + 64 and outputs == self.outputs
         return fits and all(map(is_, self._facts(state, noise), self._basis))
-
-    def will_flush(self, rows: int) -> bool:
-        """Whether a step of so many rows may have to apply the downdates that P holds back."""
-        return self._marks[HELD] + rows > self._room > 0
 
     def _allocate(self, state: State, layout: Layout, memory: Tensor, prior: bool) -> Work:
         P, n, dtype = state.covariance, layout.size, memory.numpy().dtype
@@ -135,7 +132,7 @@ class Workspace:
             sizes=form[3].astype(np.int64, copy=False),
             p0=layout.p0.numpy(),
             q_scale=(layout.p0[:0] if layout.q_scale is None else layout.q_scale).numpy(),
-            storage=_storage(self._held),
+            storage=storage(self._held),
             tables=np.zeros((at.SPARE + 2, self.samples, self.outputs)),
             J=J,
             by_sample=J.reshape(self.samples, self.outputs, n),
@@ -158,6 +155,7 @@ class Workspace:
         job.cost = _COSTS.get(settings.cost, at.SQUARED)
         job.one_layer, job.opening = self.one_layer, settings.open_prior
         job.dense = settings.decoupling == "global"
+        job.most_in_panels = blas.most_in_panels()
         job.r_laws, job.python_r, job.python_q = r_count, python_r, python_q
         job.wants_hph = python_r or python_q or bool({r_laws.lyapunov, r_laws.labels} & used)
         forgetting = settings.forgetting < 1
@@ -175,12 +173,21 @@ class Workspace:
             self._address(law.routine) for law in self._laws
         ]
 
-    def _address(self, routine: laws.Routine) -> int:
-        """Every `Work` for one dtype of P has the same type, which takes a while to find."""
+    def _address(self, routine: Callable[..., object], data: Packed | None = None) -> int:
+        """Every `Work` for one dtype of P has the same type, as has all of a run's `data`."""
         key = routine, self.work.P.dtype
         if key not in _ADDRESSES:
-            _ADDRESSES[key] = address_of(routine, references.type_of(self.work), 0)
+            rest = (0,) if data is None else (data.numba_type(), 0, 0, False)
+            _ADDRESSES[key] = address_of(routine, self._packed.numba_type(), *rest)
         return _ADDRESSES[key]
+
+    def run(self, routine: Callable[..., int], data: Packed) -> Run:
+        """One of `runs`, to call for as long as this and the `data` are held."""
+        return partial(runs.enter, self._address(routine, data), self._packed.address, data.address)
+
+    def advancing(self) -> Callable[[], object]:
+        """A step on the rows in the tables, or the rest of one whose R or Q Python has given."""
+        return partial(runs.enter, self.job.advance, self._packed.address, 0, 0, 0, False)
 
     def link_cost(self) -> None:
         """A run of steps applies the cost itself."""
@@ -230,5 +237,5 @@ def tensor(array: Reals, dtype: np.dtype | None = None) -> Tensor:
     return torch.from_numpy(np.array(array, dtype))
 
 
-def _storage(parameters: Sequence[Tensor]) -> Integers:
-    return np.array([(p.data_ptr(), p.numel(), p.itemsize) for p in parameters], np.int64)
+def storage(tensors: Sequence[Tensor]) -> Integers:
+    return np.array([(p.data_ptr(), p.numel(), p.itemsize) for p in tensors], np.int64)

@@ -99,13 +99,16 @@ class Filter:
         return self._mailbox.copy_(ledger, non_blocking=True).tolist()
 
     def upkeep(self, weights: Weights) -> None:
-        """Warn of what the steps since the last call have met, and look after P."""
+        """Read the ledger if that takes no waiting, and `attend` to it."""
         ledger = self.state.ledger
         if not has_values(ledger):
             self._counts[INDEX] += 1
             return
-        before, now = self._counts, ledger.tolist() if ledger.is_cpu else self._read_lagging(ledger)
-        self._counts = now
+        self.attend(weights, ledger.tolist() if ledger.is_cpu else self._read_lagging(ledger))
+
+    def attend(self, weights: Weights, now: list[int]) -> None:
+        """Warn of what the steps since the last reading have met, and look after P."""
+        before, self._counts = self._counts, now
         if now[OVERFLOWED] > before[OVERFLOWED]:
             self.repair_due = True
             alerts.warn_once(self, "overflow")

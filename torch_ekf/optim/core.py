@@ -7,7 +7,7 @@ proxy. So the optimizer assigns nothing: it asks its `Core`.
 import math
 import weakref
 from collections.abc import Callable
-from operator import is_
+from operator import is_, itemgetter
 from typing import Any
 
 import torch
@@ -32,7 +32,7 @@ from .binding import Binding
 from .stats import Stats
 from .streams import Streams
 
-_ALL = slice(None)
+_ALL, _Q = slice(None), itemgetter("q")
 
 
 class Core:
@@ -128,7 +128,7 @@ class Core:
 
     def noise(self, groups: Groups) -> Noise:
         """The schedules and `lr` as they now stand: the same object for as long as they stay."""
-        facts = [self.r, *[group["q"] for group in groups]]
+        facts = [self.r, *map(_Q, groups)]
         if self._noise is None or not all(map(is_, facts, self._noise[0])):
             self._noise = facts, Noise(self.r, 1.0, _sources(groups, self.layout))
         noise, lr = self._noise[1], groups[0]["lr"]

@@ -2,7 +2,7 @@
 
 import math
 
-from numba import int64
+from numba import int64, uint64
 
 from ...filter.covariance.dense import HELD, LOWER_ONLY
 from ...filter.covariance.gain import LARGEST_STEP
@@ -17,8 +17,8 @@ from ..blas import (
     SYRK,
     TRANSPOSED,
     TRSM,
+    UNTHREADED,
     UPPER,
-    Integers,
     Reals,
     add_scaled,
     dot,
@@ -26,27 +26,51 @@ from ..blas import (
 )
 from ..jit import call, helper
 from . import work as at
-from .work import CHUNK, Work
+from .work import Work
 
-_BLOCK = 8  # fewer rows go one at a time, since BLAS would first copy P
+_BLOCK = 8  # fewer rows are held back, and do not pay for BLAS's copy of P
+_CHUNK = 32  # a tall batch meets P this many rows at a time, or half as many by panels
+_PANEL = 24
 _STIFF = 1e6  # H P Hᵀ over R, beyond which a tall batch needs the tensor engine's QR
 
 
 @helper
-def _downdate(blas: Integers, P: Reals, V: Reals) -> None:
-    """P -= VᵀV, in the lower triangle."""
-    m, n = V.shape
-    fortran(blas[SYRK], (UPPER, PLAIN, n, m, -1.0, V, n, 1.0, P, n))
+def _downdate(work: Work, P: Reals, V: Reals, panels: bool) -> None:
+    """P -= VᵀV, in the lower triangle at least."""
+    (m, n), blas = V.shape, work.blas
+    if not (panels or V.size <= work.job[0].most_in_panels):
+        fortran(blas[SYRK], (UPPER, PLAIN, n, m, -1.0, V, n, 1.0, P, n))
+        return
+    for top in range(0, n, _PANEL):
+        h, panel = min(_PANEL, n - top), P[top * n :]
+        product = (PLAIN, TRANSPOSED, top + h, h, m, -1.0, V, n, V[0, top:], n, 1.0, panel, n)
+        fortran(blas[GEMM], product)
 
 
 @helper
-def _dense_product(blas: Integers, P: Reals, U: Reals, H: Reals, out: Reals) -> None:
-    """H (P - UᵀU), from the lower triangle."""
+def _by_panels(gemm: int, P: Reals, H: Reals, out: Reals) -> None:
+    """H P. A panel is some rows as far as the diagonal, and stands for its mirror image too."""
     m, n = H.shape
-    if m >= _BLOCK:
+    for top in range(0, n, _PANEL):
+        h, panel = min(_PANEL, n - top), P[top * n :]
+        for i in range(h):
+            for j in range(i):
+                panel[uint64(j * n + top + i)] = panel[uint64(i * n + top + j)]
+        fortran(gemm, (TRANSPOSED, PLAIN, h, m, top + h, 1.0, panel, n, H, n, 0.0, out[0, top:], n))
+        fortran(gemm, (PLAIN, PLAIN, top, m, h, 1.0, panel, n, H[0, top:], n, 1.0, out, n))
+
+
+@helper
+def _dense_product(work: Work, P: Reals, U: Reals, H: Reals) -> None:
+    """V = H (P - UᵀU), from the lower triangle."""
+    (m, n), blas, out, most = H.shape, work.blas, work.V, work.job[0].most_in_panels
+    panels = m > 1 and most > 0 and (m < _BLOCK or H.size <= most)
+    if panels:
+        _by_panels(blas[GEMM], P, H, out)
+    elif m >= _BLOCK:
         fortran(blas[SYMM], (LEFT, UPPER, n, m, 1.0, P, n, H, n, 0.0, out, n))
     for i in range(m):
-        if m < _BLOCK:
+        if m < _BLOCK and not panels:
             fortran(blas[SYMV], (UPPER, n, 1.0, P, n, H[i], 1, 0.0, out[i], 1))
         for k in range(len(U)):
             add_scaled(out[i], -dot(U[k], H[i]), U[k])
@@ -59,7 +83,7 @@ def multiply(work: Work) -> None:
     for start in range(0, job.rows, len(V)):
         rows = H[start : min(start + len(V), job.rows)]
         if job.dense:
-            _dense_product(work.blas, work.P, work.pending[: work.marks[HELD]], rows, V)
+            _dense_product(work, work.P, work.pending[: work.marks[HELD]], rows)
         else:
             call(job.through_blocks, (work, int64(0)))
         for i in range(len(rows)):
@@ -96,8 +120,15 @@ def _solve(work: Work, start: int, m: int) -> bool:
             else:
                 return False
         white[i] = residual / L[i, i]
-    fortran(work.blas[TRSM], (RIGHT, UPPER, PLAIN, PLAIN, n, m, 1.0, L, lead, V, n))
+    large = m * n > job.most_in_panels
+    if large:
+        fortran(work.blas[TRSM], (RIGHT, UPPER, PLAIN, PLAIN, n, m, 1.0, L, lead, V, n))
     for i in range(m):
+        if not large:
+            scale = 1 / L[i, i]
+            fortran(
+                work.blas[GEMM], (PLAIN, PLAIN, n, 1, i, -scale, V, n, L[i], lead, scale, V[i], n)
+            )
         add_scaled(delta, float(white[i]), V[i])
     return dot(delta, delta) < LARGEST_STEP
 
@@ -111,21 +142,22 @@ def _copy(out: Reals, source: Reals) -> None:
 @helper
 def condition(work: Work) -> bool:
     """Find DELTA, and leave P as it is. Chunks are exact for a dense P, and go to a copy of it."""
-    job, blas, posterior = work.job[0], work.blas, work.spare
+    job, posterior = work.job[0], work.spare
     for j in range(work.by_weight.shape[1]):
         work.by_weight[at.DELTA, j] = 0.0
     if job.chunked:
         _copy(posterior, work.P)
-        _downdate(blas, posterior, work.pending[: work.marks[HELD]])
-    size = CHUNK if job.chunked else job.rows
+        _downdate(work, posterior, work.pending[: work.marks[HELD]], at.NO)
+    chunk = _CHUNK if _CHUNK * work.H.shape[1] > job.most_in_panels else _CHUNK // 2
+    size = chunk if job.chunked else job.rows
     for start in range(0, job.rows, size):
         rows = work.H[start : min(start + size, job.rows)]
         if job.chunked:
-            _dense_product(blas, posterior, work.pending[:0], rows, work.V)
+            _dense_product(work, posterior, work.pending[:0], rows)
         if not _solve(work, start, len(rows)):
             return False
         if job.chunked:
-            _downdate(blas, posterior, work.V[: len(rows)])
+            _downdate(work, posterior, work.V[: len(rows)], at.NO)
     return True
 
 
@@ -140,16 +172,19 @@ def commit(work: Work) -> None:
         _copy(P, work.spare)
         held = 0
     else:
-        queued = len(V) < min(_BLOCK, len(pending)) and not job.forget
-        if held and not (queued and held + len(V) <= len(pending)):
-            _downdate(work.blas, P, pending[:held])
+        # Each held row costs every step a pass over it, and saves a share of a pass over P.
+        room = min(len(pending), int64(math.sqrt(V.shape[1])))
+        queued = len(V) < min(_BLOCK, room) and not job.forget
+        if held and not (queued and held + len(V) <= room):
+            # Nobody has set BLAS's threads for a tiny step, and panels are too small to wake them.
+            _downdate(work, P, pending[:held], len(P) < UNTHREADED)
             held = 0
         if queued:
             for i in range(len(V)):
                 _copy(pending[held + i], V[i])
             held += len(V)
         else:
-            _downdate(work.blas, P, V)
+            _downdate(work, P, V, at.NO)
     marks[HELD], marks[LOWER_ONLY] = held, job.dense
     if job.forget:
         call(job.forget, (work, int64(0)))

@@ -3,7 +3,7 @@
 import math
 
 from ...filter.moments import MASS, MEAN, POWER, RECENT, SEEN, VARIANCE
-from ..blas import Reals, add_scaled, dot
+from ..blas import Reals, add_scaled, dot, set_scaled
 from ..jit import helper, routine
 from . import work as at
 from .work import Work
@@ -74,7 +74,7 @@ def _centre(z: Reals, slopes: Reals) -> float:
 def screen(work: Work) -> None:
     """Fill the screened tables, and H with the rows that are used."""
     job, tables, J, H = work.job[0], work.tables, work.J, work.H
-    outputs, n = tables.shape[2], J.shape[1]
+    outputs = tables.shape[2]
     good = used = bad = 0
     squares = total = 0.0
     for b in range(job.samples):
@@ -89,8 +89,7 @@ def screen(work: Work) -> None:
                 good, squares, total = good + 1, squares + w * e * e, total + w
                 if e * e >= job.gate:
                     scale = math.sqrt(w)
-                    for j in range(n):
-                        H[used, j] = scale * row[j]
+                    set_scaled(H[used], scale, row)
                     work.places[used], work.by_row[at.INNOVATION, used] = b * outputs + o, scale * e
                     used += 1
             else:

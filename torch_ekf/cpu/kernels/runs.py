@@ -4,17 +4,46 @@ When Python has finished that step, the run is called again from there, to `resu
 """
 
 import math
+from typing import NamedTuple
 
 from numba import int64
 
 from ...filter.state import INDEX
-from ..blas import Reals
-from ..jit import call, helper, kernel
+from ..blas import Integers, Reals
+from ..jit import call, helper, kernel, routine
 from ..tape.table import Program
 from . import streams
 from . import work as at
+from .step import exchange
 from .streams import Lanes
 from .work import Work
+
+
+class Batches(NamedTuple):
+    program: Program
+    linearize: int  # its address
+    size: int
+    x: Reals
+    y: Reals
+    weight: Reals  # or empty
+    # Tensors to read first, listed as in `Work.storage`, and the memory of x and y that they fill.
+    sources: Integers
+    staged: Reals
+
+
+class Sequences(NamedTuple):
+    """The arrays are (streams, time, ...)."""
+
+    lanes: Lanes  # packed
+    u: Reals
+    target: Reals
+    weight: Reals  # or empty
+
+
+@kernel
+def enter(address: int, work: int, data: int, start: int, stop: int, resume: bool) -> int:
+    """Python's way into any of the routines, on the addresses of what it has `Packed`."""
+    return call(address, (work, data, start, stop, resume))
 
 
 @helper
@@ -31,36 +60,19 @@ def _step(work: Work, samples: int) -> bool:
     return job.stage == at.DONE
 
 
-@kernel
-def take_step(parts: Work) -> None:
-    """On the rows in the tables, or on with a step whose R or Q Python has filled in."""
-    work = at.as_work(parts)
-    call(work.job[0].advance, (work, int64(0)))
-
-
-@kernel
-def run_batches(
-    parts: Work,
-    program: Program,
-    linearize: int,
-    x: Reals,
-    y: Reals,
-    weight: Reals,
-    size: int,
-    start: int,
-    stop: int,
-    resume: bool,
-) -> int:
-    """Steps on batches of `size` rows. `job.loss` gains each one's mean cost."""
-    work = at.as_work(parts)
+@routine
+def run_batches(work: Work, batches: Batches, start: int, stop: int, resume: bool) -> int:
+    """`job.loss` gains the mean cost of each batch."""
     job, tables = work.job[0], work.tables
+    x, y, weight, size = batches.x, batches.y, batches.weight, batches.size
+    exchange(batches.sources, batches.staged, at.NO)
     for first in range(start, stop, size):
         samples = min(size, stop - first)
         if first > start or not resume:
             job.cost_sum = job.cost_weight = 0.0
             inputs, prediction = x[first : first + samples], tables[at.PREDICTION]
             given = (
-                program,
+                batches.program,
                 at.NO,
                 x[:, :0],
                 inputs,
@@ -68,7 +80,7 @@ def run_batches(
                 work.by_sample[:, :, :0],
                 work.by_sample,
             )
-            call(linearize, given)
+            call(batches.linearize, given)
             for b in range(samples):
                 finite = True
                 for i in range(x.shape[1]):
@@ -87,7 +99,7 @@ def run_batches(
 
 
 @helper
-def _through_window(work: Work, lanes: Lanes, program: Program, primed: bool) -> None:
+def _through_window(work: Work, lanes: Lanes, primed: bool) -> None:
     """BPTT. The state moves on only once the window is full."""
     tables, depth, time = work.tables, len(lanes.window), lanes.time[0]
     past, count = min(time, depth - 1), len(lanes.state)
@@ -96,7 +108,7 @@ def _through_window(work: Work, lanes: Lanes, program: Program, primed: bool) ->
             lanes.window[past, b, i] = lanes.inputs[b, i]
     window, H = lanes.window[: past + 1 if primed else 1], work.J[: count * tables.shape[2]]
     given = (
-        program,
+        lanes.program,
         time < depth,
         lanes.state,
         window,
@@ -105,7 +117,7 @@ def _through_window(work: Work, lanes: Lanes, program: Program, primed: bool) ->
         H,
         lanes.frames,
     )
-    call(lanes.course[0].derive, given)
+    call(lanes.derive, given)
     for b in range(count):
         for o in range(tables.shape[2]):
             tables[at.RAW_ERROR, b, o] = tables[at.RAW_TARGET, b, o] - tables[at.PREDICTION, b, o]
@@ -113,33 +125,22 @@ def _through_window(work: Work, lanes: Lanes, program: Program, primed: bool) ->
             lanes.values[b, i] = lanes.state[b, i]
 
 
-@kernel
-def run_streams(
-    parts: Work,
-    program: Program,
-    lane_parts: Lanes,
-    u: Reals,
-    target: Reals,
-    weight: Reals,
-    start: int,
-    stop: int,
-    resume: bool,
-) -> int:
-    """Time steps of a (streams, time, ...) batch. The job's sums gain each filter step's costs."""
-    work, lanes = at.as_work(parts), streams.as_lanes(lane_parts)
-    job, course = work.job[0], lanes.course[0]
+@routine
+def run_streams(work: Work, data: Sequences, start: int, stop: int, resume: bool) -> int:
+    """Time steps. The job's sums gain each filter step's costs."""
+    job, lanes, u = work.job[0], data.lanes, data.u
     for t in range(start, stop):
-        primed = lanes.time[0] >= course.priming
+        primed = lanes.time[0] >= lanes.priming
         if t > start or not resume:
-            streams.read(work, lanes, u, target, weight, t)
+            streams.read(work, lanes, u, data.target, data.weight, t)
             if len(lanes.window):
-                _through_window(work, lanes, program, primed)
+                _through_window(work, lanes, primed)
             else:
                 fresh = lanes.time[0] == 0
                 call(
-                    course.derive,
+                    lanes.derive,
                     (
-                        program,
+                        lanes.program,
                         fresh,
                         lanes.state,
                         lanes.inputs,
@@ -155,5 +156,5 @@ def run_streams(
         if primed and not job.apply_cost:
             job.cost_sum += job.squares
             job.cost_weight += job.weight
-        streams.move_on(work, lanes, primed and job.taken > 0 and course.correct_state > 0)
+        streams.move_on(work, lanes, primed and job.taken > 0 and lanes.correct_state > 0)
     return stop

@@ -27,8 +27,8 @@ from .work import Work
 
 
 @helper
-def _exchange(storage: Integers, vector: Reals, add: bool) -> None:
-    """Read the parameters into `vector`, or add it to them, where they lie."""
+def exchange(storage: Integers, vector: Reals, add: bool) -> None:
+    """Read the tensors into `vector`, or add it to them, where they lie."""
     start = 0
     for p in range(len(storage)):
         part = vector[start : start + storage[p, 1]]
@@ -114,7 +114,7 @@ def _finish(work: Work) -> None:
     if job.bound:
         call(job.bound, (work, int64(1)))
     covariance.commit(work)
-    _exchange(work.storage, by_weight[at.DELTA], at.YES)
+    exchange(work.storage, by_weight[at.DELTA], at.YES)
 
 
 @routine
@@ -123,7 +123,7 @@ def advance(work: Work, _: int) -> None:
     job, outputs = work.job[0], work.tables.shape[2]
     if job.stage == at.DONE:
         if job.weight_limit or job.weight_decay:
-            _exchange(work.storage, work.by_weight[at.W], at.NO)
+            exchange(work.storage, work.by_weight[at.W], at.NO)
         rows.screen(work)
         if not job.good or not job.r_factor:
             _record(work, at.NO, at.NO)

@@ -1,30 +1,24 @@
 """Twins of `jacobian.streams` and `jacobian.rtrl`."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...filter.state import CLOCK, LEVEL, PLANNED, RESTARTED, START
 from ...jacobian.rtrl import OUTLIER
 from ...jacobian.streams import BLOWN, LARGEST_BELIEF
-from ..blas import PLAIN, Integers, Reals, add_scaled, dot, fortran
+from ..blas import PLAIN, Integers, Reals, add_scaled, dot, fortran, set_scaled
 from ..jit import helper
-from ..references import referrer
+from ..tape.table import Program
 from . import work as at
 from .work import Work
 
 
-class Course:
-    """The fields of a NumPy record."""
-
+class Lanes(NamedTuple):
+    program: Program
     priming: int
     correct_state: int
     derive: int  # the address of the tape's `linearize`, or of its `window`
     gemm: int  # that of BLAS's, in float64
-
-
-class Lanes(NamedTuple):
-    course: Sequence[Course]
     # Shared with `Carried`.
     state: Reals
     sensitivity: Reals
@@ -44,7 +38,6 @@ class Lanes(NamedTuple):
     frames: Reals  # for the tape's `window`
 
 
-as_lanes = referrer(Lanes)
 AGE, BLEW_UP = range(2)
 
 
@@ -102,7 +95,7 @@ def propagate(work: Work, lanes: Lanes) -> None:
     )
     done = min((ledger[CLOCK] - ledger[START]) / ledger[PLANNED], 1.0) if ledger[PLANNED] else 1.0
     state_noise, rate = math.exp(-300 * done), 0.05 * 0.04**done
-    settling, mean_r = max(lanes.course[0].priming, 20), 0.0
+    settling, mean_r = max(lanes.priming, 20), 0.0
     for o in range(outputs):
         mean_r += r_factor * level[o] / outputs
     for b in range(streams):
@@ -115,7 +108,7 @@ def propagate(work: Work, lanes: Lanes) -> None:
         D, by_state = lanes.sensitivity[b], lanes.by_state[b]
         if states:
             product = (PLAIN, PLAIN, n, rows, states, 1.0, D, n, by_state, states, 1.0, total, n)
-            fortran(lanes.course[0].gemm, product)
+            fortran(lanes.gemm, product)
         if filtering:
             _spread_through(by_state, lanes.spread[b], lanes.joint[streams], joint)
             factor, share = 1 + (rate if 2 * age >= settling else 20 / settling), 1e-30
@@ -137,8 +130,7 @@ def propagate(work: Work, lanes: Lanes) -> None:
                 scale = math.sqrt(r / variance)
                 _absorb(value, total, joint, port, e, max(variance, e * e / OUTLIER))
             tables[at.RAW_ERROR, b, o] = scale * e
-            for j in range(n):
-                work.J[b * outputs + o, j] = scale * total[port, j]
+            set_scaled(work.J[b * outputs + o], scale, total[port])
         for i in range(states if filtering else 0):
             joint[i, i] += state_noise * mean_r + (age == 0)
 
@@ -173,7 +165,7 @@ def move_on(work: Work, lanes: Lanes, moved: bool) -> None:
         age, blown = lanes.marks[b, AGE], lanes.marks[b, BLEW_UP] > 0
         work.ledger[RESTARTED] += blown
         lanes.clocks[b, 0] = 0 if blown else age + 1
-        wait = min(lanes.course[0].priming, age // 4) if blown else max(lanes.clocks[b, 1] - 1, 0)
+        wait = min(lanes.priming, age // 4) if blown else max(lanes.clocks[b, 1] - 1, 0)
         lanes.clocks[b, 1] = wait
         for i in range(states):
             D, new, shift = lanes.sensitivity[b, i], lanes.total[b, i], 0.0

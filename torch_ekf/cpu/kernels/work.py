@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from ..blas import Integers, Reals
-from ..references import referrer
 
 # Where a step stands. At any stage but DONE, it has written nothing and waits for Python.
 DONE, NEEDS_R, NEEDS_Q, DEFERRED, OUT_OF_RANGE = range(5)
@@ -29,6 +28,7 @@ class Job:
     weight_decay: float
     cost: int
     dense: int
+    most_in_panels: int
     one_layer: int
     opening: int  # the first step widens the prior, and is deferred for that
     defers: int
@@ -112,7 +112,6 @@ W, DELTA, Q, VARIANCE, FADE = range(5)  # by weight
 
 # numba compiles a helper anew for each literal that it is given, and these are none.
 YES, NO = cast(bool, np.True_), cast(bool, np.False_)
-CHUNK = 32  # a tall batch meets a dense P this many rows at a time
 
 
 class Work(NamedTuple):
@@ -142,6 +141,3 @@ class Work(NamedTuple):
     by_row: Reals
     by_weight: Reals
     spare: Reals  # flat: a copy of a dense P, or two tables of rows in the order of the blocks
-
-
-as_work = referrer(Work)

@@ -39,25 +39,6 @@ def _leave(z: Pointer, rows: Pointer, gap: int, width: int, count: int, lanes: i
 
 
 @kernel
-def evaluate(
-    program: Program, fresh: bool, state: Doubles, inputs: Doubles, values: Doubles
-) -> None:
-    """`state` (L, s) and `inputs` (L, i) give `values` (L, s + o): the next state and outputs."""
-    t, routine = start(program[0]), int64(FRESH if fresh else CARRIED)
-    z = shift(start(program[1]), t[WEIGHTS] + LANES * t[SLOTS])
-    s, size, first = state.shape[1], values.shape[1], int64(0)
-    call(t[READ], (program,))
-    while first < len(inputs):
-        count, lanes = _chunk(len(inputs) - first)
-        _enter(z, start(state), first, s, count, lanes)
-        _enter(shift(z, s * lanes), start(inputs), first, inputs.shape[1], count, lanes)
-        call(t[FORWARD], (program, routine, address(z), count))
-        result = shift(z, t[routine + 2] * lanes)
-        _leave(result, shift(start(values), first * size), size, size, count, lanes)
-        first += count
-
-
-@kernel
 def linearize(
     program: Program,
     fresh: bool,
@@ -67,7 +48,11 @@ def linearize(
     by_state: Doubles,
     by_weight: Doubles,
 ) -> None:
-    """As `evaluate`, with the Jacobians `by_state` (L, s + o, s) and `by_weight` (L, s + o, n)."""
+    """`state` (L, s) and `inputs` (L, i) give `values` (L, s + o): the next state and outputs.
+
+    Their Jacobians are `by_state` (L, s + o, s) and `by_weight` (L, s + o, n), unless those have
+    no rows.
+    """
     t, routine = start(program[0]), int64(FRESH if fresh else CARRIED)
     g = shift(start(program[1]), t[WEIGHTS])
     z, result = shift(g, LANES * t[SLOTS]), t[routine + 2]
@@ -81,7 +66,7 @@ def linearize(
         _leave(
             shift(z, result * lanes), shift(start(values), first * size), size, size, count, lanes
         )
-        for row in range(size):
+        for row in range(by_weight.shape[1]):
             clear(g, t[SLOTS] * lanes)
             H = shift(start(by_weight), (first * size + row) * n)
             for lane in range(count):

@@ -11,6 +11,8 @@ from ..jit import address_of
 from . import kernels, sweeps, table
 from .table import Doubles, Program
 
+_NO_ROWS = np.empty((0, 0, 0))
+
 
 @cache
 def _sweeps() -> tuple[int, int, int]:
@@ -46,7 +48,7 @@ class Runner:
     def evaluate(self, state: Doubles | None, inputs: Doubles) -> Doubles:
         """`[next state, outputs]`, (L, s + o)."""
         values = np.empty((len(inputs), self.states + self.outputs))
-        kernels.evaluate(self.program, *self._checked(state, inputs), values)
+        kernels.linearize(self.program, *self._checked(state, inputs), values, _NO_ROWS, _NO_ROWS)
         return values
 
     def linearize(self, state: Doubles | None, inputs: Doubles) -> tuple[Doubles, Doubles, Doubles]:

@@ -8,7 +8,7 @@ derivative of one result by each slot. A last pack may spill into slots that are
 from numba import int64
 
 from ...jacobian.tape.program import Op
-from ..jit import helper, kernel
+from ..jit import helper, routine
 from .functions import of_packs, of_scalars
 from .packs import (
     LANES,
@@ -54,7 +54,7 @@ from .table import (
 )
 
 
-@kernel
+@routine
 def read_weights(program: Program) -> None:
     t, w = start(program[0]), start(program[1])
     for at in range(HEADER, t[RUNS_END], RUN):
@@ -85,7 +85,7 @@ def _multiply(step: Table, w: Pointer, x: Pointer, y: Pointer, lanes: int) -> No
             y[j] = total(sums) / LANES
 
 
-@kernel
+@routine
 def forward(program: Program, routine: int, frame: int, count: int) -> None:
     """Fill the frame at this address, whose state and inputs are there, for `count` lanes."""
     t, w, z = start(program[0]), start(program[1]), doubles_at(frame)
@@ -167,7 +167,7 @@ def _multiply_back(
                 _add_scaled(target, along, scale, shift(inputs, lane * slots), unit, width)
 
 
-@kernel
+@routine
 def backward(program: Program, routine: int, frame: int, count: int, row: int, gap: int) -> None:
     """Carry `g` back, and add to a row of H for each lane: at the address `row`, `gap` apart.
 

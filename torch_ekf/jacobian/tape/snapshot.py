@@ -7,6 +7,7 @@ from itertools import chain, repeat
 from operator import attrgetter, is_
 
 from torch import jit, nn
+from torch._C._dynamo.guards import dict_version  # type: ignore[attr-defined]
 from torch.nn.modules import module as torch_module
 
 from .reach import Reach
@@ -16,6 +17,7 @@ _GLOBAL_HOOKS = attrgetter(*(f"_global{name}" for name in _HOOKS))
 _MEMBERS = ("_modules", "_parameters", "_buffers")
 TORCHS_OWN = frozenset(vars(nn.Module())) - {"training", *_HOOKS, *_MEMBERS}
 _SCALARS = (bool, int, float, str)
+_NONES = repeat(None)
 LIBRARIES = ("torch.nn.modules.", f"{__name__.split('.')[0]}.nn.")
 LONGEST = 1000  # of a longer container, only the length is watched
 
@@ -49,8 +51,9 @@ class Snapshot:
     """A model's classes, attributes, children, parameters and buffers, to compare by identity.
 
     It looks inside the lists, dictionaries and sets among the attributes, and at what `Reach`
-    finds outside the model. Each loop of `is_current` runs in C: on a small network, a walk in
-    Python is a fifth of a step. The model itself is held weakly.
+    finds outside the model. Each loop of `is_current` runs in C, and a plain dictionary is read
+    only if its version has moved: on a small network, a walk in Python is most of a step. The model
+    itself is held weakly.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -70,11 +73,15 @@ class Snapshot:
         self._names = [name for _, name, _ in self._attributes]
         self._copies = [c.copy() if len(c) <= LONGEST else None for c in self._containers]
         short = [c for c in self._containers if 0 < len(c) <= LONGEST]
-        self._views = [c.values() if isinstance(c, dict) else c for c in short]
+        self._plain = [c for c in short if type(c) is dict]
+        self._views = [
+            c.values() if isinstance(c, dict) else c for c in short if type(c) is not dict
+        ]
         self._empty = [c for c in self._containers if not c]
         self._long = [c for c in self._containers if len(c) > LONGEST]
         self._lengths = [*map(len, self._long)]
-        self._held = self._contents()
+        self._versions = [*map(dict_version, self._plain)]
+        self._held, self._held_values = self._contents(), self._values()
 
     def _collect(self, values: Iterable[object], depth: int = 3) -> None:
         for value in values:
@@ -84,23 +91,25 @@ class Snapshot:
                     self._collect(value.values() if isinstance(value, dict) else value, depth - 1)
 
     def _contents(self) -> list[object]:
-        items = map(dict.get, self._mappings, self._keys)
-        attributes = map(getattr, self._holders, self._names, repeat(None))
-        return [
-            type(self._root()),
-            *map(type, self._modules),
-            *chain(items, attributes, *self._views),
-        ]
+        contents: list[object] = [type(self._root()), *map(type, self._modules)]
+        contents += map(getattr, self._holders, self._names, _NONES)
+        if self._keys or self._views:
+            contents += chain(map(dict.get, self._mappings, self._keys), *self._views)
+        return contents
+
+    def _values(self) -> list[object]:
+        return [*chain.from_iterable(map(dict.values, self._plain))]
 
     def is_current(self) -> bool:
         if any(self._empty) or any(_GLOBAL_HOOKS(torch_module)):
             return False
         if self._long and [*map(len, self._long)] != self._lengths:
             return False
-        now = self._contents()
-        if len(now) != len(self._held):
-            return False
-        return all(map(is_, now, self._held)) or all(map(_same, now, self._held))
+        if (versions := [*map(dict_version, self._plain)]) != self._versions:
+            if not _alike(self._values(), self._held_values):
+                return False
+            self._versions = versions
+        return _alike(self._contents(), self._held)
 
     def restore(self) -> bool:
         """Put back what has changed. Says whether anything had."""
@@ -118,6 +127,10 @@ class Snapshot:
                     copy
                 )
         return True
+
+
+def _alike(now: list[object], held: list[object]) -> bool:
+    return len(now) == len(held) and (all(map(is_, now, held)) or all(map(_same, now, held)))
 
 
 def _same(a: object, b: object) -> bool:

@@ -1,14 +1,14 @@
 """The CPU engine: a tape and the filter step in compiled code, and many steps in one call."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..._tensors import formed_as
 from ...cpu import arrays, forecast
 from ...cpu.filter import CompiledFilter
 from ...cpu.tape import TapedModel
@@ -44,12 +44,18 @@ class _Usual(NamedTuple):
     """A call of `update` that has passed every check. Another of its form can go straight on."""
 
     taped: TapedModel
-    form: tuple[object, ...]
-    view: torch.Size  # of the inputs, as the tape takes them
+    fits: Callable[[Any, Any], bool]  # whether inputs and a target have that form
+    view: torch.Size | None  # of the inputs, if the tape takes them in another shape
 
 
-_form = attrgetter("shape", "dtype", "is_cpu", "is_sparse", "requires_grad")
-_READY = (torch.float32, torch.float64)
+def _is_ready(data: Any) -> bool:
+    """Whether a kernel can read it as it is, once it is contiguous."""
+    return (
+        type(data) is Tensor
+        and data.dtype in (torch.float32, torch.float64)
+        and data.is_cpu
+        and not (data.is_sparse or data.requires_grad or data.is_neg())
+    )
 
 
 class CpuEngine(TensorEngine):
@@ -95,18 +101,17 @@ class CpuEngine(TensorEngine):
         """Remember a call that needed no conversion. The tape took the inputs as `taken`."""
         if (
             weight is None
-            and type(inputs) is Tensor is type(target)
+            and _is_ready(inputs)
+            and _is_ready(target)
             and taken.dtype == inputs.dtype
             and target.itemsize <= self.layout.dtype.itemsize
         ):
-            form = _form(inputs), _form(target)
-            if all(dtype in _READY and rest == [True, False, False] for _, dtype, *rest in form):
-                self._usual = _Usual(taped, form, taken.shape)
+            view = None if taken.shape == inputs.shape else taken.shape
+            self._usual = _Usual(taped, formed_as(inputs, target), view)
 
     def _repeated(self, inputs: Any, target: Any, weight: Any) -> _Usual | None:
         usual, self._vouched = self._vouched, None
-        plain = weight is None and type(inputs) is Tensor is type(target)
-        return usual if usual and plain and (_form(inputs), _form(target)) == usual.form else None
+        return usual if usual and weight is None and usual.fits(inputs, target) else None
 
     def _step(self, rows: Rows, noise: Noise) -> None:
         self._filter.step(rows, noise)
@@ -167,12 +172,11 @@ class CpuEngine(TensorEngine):
 
     def update(self, inputs: Any, target: Any, weight: Any, noise: Noise) -> Tensor:
         if usual := self._repeated(inputs, target, weight):
-            tape, form, view = usual
-            if self._tapes.agrees(tape, inputs if inputs.shape == view else inputs.reshape(view)):
+            x = inputs if usual.view is None else inputs.reshape(usual.view)
+            if self._tapes.agrees(usual.taped, x):
                 self.backend = "numba"
-                return arrays.scalar(
-                    self._filter.run_batch(tape, inputs, target, form, view[0], noise), self._dtype
-                )
+                total = self._filter.run_batch(usual.taped, x, target, usual, noise)
+                return arrays.scalar(total, self._dtype)
         self._usual = None
         call, batch = self.call.split(inputs)
         taped = self._tape(call, batch, target)
