@@ -51,16 +51,16 @@ def assert_close(actual, expected, tolerance=1e-9):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
 
 
-def assert_agree(model, opt, oracle):
-    assert_close(weights(model), oracle.w)
-    assert_close(opt.covariance(), oracle.P)
+def assert_agree(model, opt, oracle, tolerance=1e-9):
+    assert_close(weights(model), oracle.w, tolerance)
+    assert_close(opt.covariance(), oracle.P, tolerance)
 
 
-def follow(model, opt, oracle, data, widths=WIDTHS):
+def follow(model, opt, oracle, data, widths=WIDTHS, tolerance=1e-9):
     """Give both the same batches, and compare the weights and P after every step."""
     start = weights(model)
     for batch in data:
         update(opt, *batch)
         oracle_step(oracle, *batch, widths=widths)
-        assert_agree(model, opt, oracle)
+        assert_agree(model, opt, oracle, tolerance)
     assert abs(weights(model) - start).max() > 1e-3

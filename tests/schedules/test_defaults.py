@@ -98,7 +98,8 @@ def test_the_last_layer_gets_a_wide_prior_only_for_large_targets(scale, offset, 
     p0[20:24] = min(y[:, 1].var(), misfit) if scale > 1 else 0.1
     p0[25] = 100 * misfit if scale + offset > 1 else 0.1
     opt = ekf.GEKF(model, r=50.0, q=0.0, backend=backend)
-    follow(model, opt, filters.Kalman(weights(model), p0, 50.0, 0.0), data)
+    # Under a prior of 44,000, the oracle's explicit inverse is itself out by 1e-8.
+    follow(model, opt, filters.Kalman(weights(model), p0, 50.0, 0.0), data, tolerance=1e-7)
 
 
 @backends
