@@ -9,7 +9,7 @@ pass with uneven seeds finds where they lie, and must then come out as the resul
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -29,6 +29,7 @@ class _Entry(NamedTuple):
 
     node: Node
     edge: Edge
+    shape: shares.Shape  # of that tensor
     rule: Rule
 
 
@@ -53,7 +54,9 @@ def _find(
             slot: (n, nr) for slot, (n, nr) in enumerate(edges) if n is not None and n in weights
         }
         if own and (rules := shares.rules_for(node, own, samples)):
-            entries += [_Entry(node, *pair) for pair in zip(own.values(), rules, strict=True)]
+            entries += [
+                _Entry(node, edge, *rule) for edge, rule in zip(own.values(), rules, strict=True)
+            ]
             batched.add(node)
         elif any(n in batched for n, _ in edges):
             if own:
@@ -64,6 +67,11 @@ def _find(
     if root not in batched:
         raise _UnsuitedError("No weight is shared across the samples.")
     return entries, weights
+
+
+@lru_cache(8)
+def _seeds(shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    return probe(torch.empty(shape, dtype=dtype, device="cpu"))
 
 
 def _arranged(samples: int, inner: int, parts: Tensor, leading: int) -> Tensor:
@@ -128,7 +136,8 @@ def _confirm(rows: Tensor, seeds: Tensor, probed: Tensor) -> None:
     """Hold each column to its own size, so that weights with small slopes are checked too."""
     sizes = rows.square().sum(-2, keepdim=True).sqrt_()
     bound = sizes.add_(sizes.max(), alpha=0.01).mul_(tolerance(seeds.dtype))
-    if not ((seeds.to(rows) @ rows - probed).abs_() - bound).max() <= 0:  # NaN fails too
+    worst = ((seeds @ rows).sub_(probed).abs_().sub_(bound)).max()
+    if not -math.inf < worst.item() <= 0:  # NaN fails too, as do squares that overflow
         raise _UnsuitedError("The probe came out otherwise.")
 
 
@@ -142,7 +151,7 @@ def _differentiate(
     assert output.grad_fn is not None
     entries, under = _find(output.grad_fn, {id(p): i for i, p in enumerate(weights)}, samples)
     nodes = list(dict.fromkeys(entry.node for entry in entries))
-    rows, seeds = output.numel(), probe(output)
+    rows, seeds = output.numel(), _seeds(output.shape, output.dtype)
     sizes = (math.prod(shares.shape_at(node)) for node in nodes)
     if rows > samples and rows // samples * sum(sizes) > 8 * BUDGET:
         raise _UnsuitedError("The cotangents would not fit.")
@@ -157,7 +166,7 @@ def _differentiate(
         G = pulled[at[entry.node]]
         inner = _inner(entry, G, reached[at[entry.node]], seeds, inner)
         share = entry.rule.share(G, partial(_arranged, samples, inner))
-        share = share.reshape(rows, *shares.shape_at(*entry.edge))
+        share = share.reshape(rows, *entry.shape)
         edge = entry.edge
         if edge[0].name() == "TBackward0":  # nn.Linear makes one on each call
             edge, share = edge[0].next_functions[0], share.transpose(1, -1)  # type: ignore[assignment]
@@ -165,14 +174,12 @@ def _differentiate(
     parts: dict[int, Tensor] = {}
     for place, part in _to_weights(shared, under, weights):
         parts[place] = parts[place] + part if place in parts else part
-    H = output.new_empty(rows, sum(p.numel() for p in weights), dtype=dtype)
-    for place, block in enumerate(H.split([p.numel() for p in weights], 1)):
-        block.copy_(parts[place].reshape(block.shape)) if place in parts else block.zero_()
+    H = join([*map(parts.get, range(len(weights)))], weights, rows, output)
     _confirm(H, seeds.view(1, -1), join(probed[len(ends) :], weights, 1, output))
-    by_state = [G.transpose(0, 1).to(dtype) for G in pulled[: len(states)]]
+    by_state = [G.transpose(0, 1) for G in pulled[: len(states)]]
     for slope, seen in zip(by_state, reached, strict=False):
-        _confirm(slope, seeds[:, None], seen[:, None])
-    return H, *by_state
+        _confirm(slope, seeds[:, None].to(slope), seen[:, None])
+    return tuple(part.to(dtype) for part in (H, *by_state))
 
 
 def _factorise(
@@ -186,7 +193,7 @@ def _factorise(
         raise _UnsuitedError("A weight enters more than once, or never.")
     nodes = [where[places[id(layer.weight)]] for layer in layers]
     pulled = _columns(output, len(output), [GradientEdge(node, 0) for node in nodes])
-    seeds = probe(output)
+    seeds = _seeds(output.shape, output.dtype)
     probed = iter(torch.autograd.grad(output, weights, seeds, retain_graph=True))
     factors: list[Tensor] = []
     for layer, node, G in zip(layers, nodes, pulled, strict=True):

@@ -165,15 +165,17 @@ def shape_at(node: Node, output: int = 0) -> Shape:
     return tuple(node._input_metadata[output].shape)
 
 
-def rules_for(node: Node, operands: dict[int, tuple[Node, int]], samples: int) -> list[Rule] | None:
-    """None unless the node shares each of those operands across a multiple of `samples`."""
+def rules_for(
+    node: Node, operands: dict[int, tuple[Node, int]], samples: int
+) -> list[tuple[Shape, Rule]] | None:
+    """Each operand's shape and rule. None unless each is shared across a multiple of `samples`."""
     make = _RULES.get(type(node).__name__.partition("Backward")[0])
     if make is None:
         return None
     result, rules = shape_at(node), []
     for slot, edge in operands.items():
-        rule = make(node, slot, result, shape_at(*edge))
+        rule = make(node, slot, result, shape := shape_at(*edge))
         if rule is None or not (uses := math.prod(result[: rule.leading])) or uses % samples:
             return None
-        rules.append(rule)
+        rules.append((shape, rule))
     return rules
