@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_ekf as ekf
+from benchmarks.speed import operators, workloads
 from torch_ekf import _tensors
 from torch_ekf.jacobian import layout
 
@@ -66,6 +67,11 @@ def test_the_watcher_sees_a_copy_from_the_host():
     with Transfers() as transfers:
         torch.ones(2).to("meta")
     assert transfers.found == ["_to_copy"]
+
+
+def test_a_default_step_on_one_sample_takes_at_most_ninety_operators():
+    model = nn.Sequential(nn.Linear(8, 15), nn.Tanh(), nn.Linear(15, 1)).to("meta")
+    assert operators._count(workloads.update(ekf.GEKF(model))) <= 90
 
 
 def relabel(tree, old, new):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch._C._dynamo.guards import TensorGuards
 
 PLAIN = (Tensor, torch.nn.Parameter)
+_constants: dict[object, Tensor] = {}
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -59,6 +60,32 @@ def like(value: float | Tensor, reference: Tensor) -> Tensor:
     if value.dtype is reference.dtype and value.device == reference.device:
         return value
     return moved(value, reference.device, reference.dtype)
+
+
+def constant(reference: Tensor, *values: float) -> Tensor:
+    """A vector of `values`, `like` the reference. It is made once and shared, so never write it."""
+    key = values, reference.dtype, reference.device
+    if type(reference) is Tensor and key in _constants:
+        return _constants[key]
+    made = torch.stack([like(value, reference) for value in values])
+    # One that is only traced, or captured, has no values yet.
+    if type(made) is Tensor and not (made.is_cuda and torch.cuda.is_current_stream_capturing()):
+        _constants[key] = made
+    return made
+
+
+def zeroed_unless(mask: Tensor, values: Tensor) -> Tensor:
+    return values.where(mask, constant(values, 0)[0])
+
+
+def times(values: Tensor, factor: float | Tensor) -> Tensor:
+    """The product, without an operator where the factor is the number 1."""
+    return values if isinstance(factor, float) and factor == 1 else values * factor
+
+
+def reduced(how: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """`how(values)`, such as their sum, without an operator where there is only one."""
+    return values.view(()) if values.numel() == 1 else how(values)
 
 
 def full_precision(reference: Tensor) -> AbstractContextManager[None]:

@@ -83,12 +83,12 @@ def test_a_recording_follows_its_module_and_is_not_taken_for_another(monkeypatch
     assert call.recorded.stock() is None
 
 
-def test_a_small_network_takes_fifteen_operators():
+def test_a_small_network_takes_ten_operators():
     call = call_of(nn.Sequential(nn.Linear(8, 15), nn.Tanh(), nn.Linear(15, 1)))
     call(x := torch.randn(1, 8), None)
     with Operators() as operators:
         call(x, None)
-    assert len(operators.names) <= 15
+    assert len(operators.names) <= 10
 
 
 def test_a_recording_is_shared_and_the_first_call_is_as_any_other(monkeypatch):

@@ -39,6 +39,24 @@ def test_static_data_with_gaps(r, optimizer):
     assert_twins(train)
 
 
+@pytest.mark.parametrize("planned", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"cost": "binary_cross_entropy"}, {"noise_bound": 0.3}], ids=str
+)
+def test_single_rows_with_gaps(options, planned):
+    """The tensor engine takes such a row to count, and masks the whole step if it does not."""
+
+    def train(backend):
+        model = mlp(3, 4, 1)
+        opt = ekf.GEKF(model, backend=backend, **options)
+        opt.set_horizon(60 if planned else None)
+        for x, y in zip(with_gaps(60, 1, 3), with_gaps(60, 1, 1), strict=True):
+            opt.update(x, y.sigmoid())
+        return model, opt
+
+    assert_twins(train)
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"estimate_state": True}, {"derivatives": "bptt"}], ids=str
 )

@@ -35,7 +35,7 @@ _OPTIONS = {
 # numba looks only at a kernel's own file, and would miss a change to a helper or a constant.
 _BUILT_FROM = (
     *("cpu/blas.py", "cpu/pipeline.py", "cpu/references.py", "cpu/*/*.py"),
-    *("filter/state.py", "filter/moments.py", "schedules/*.py"),
+    *("filter/state.py", "filter/moments.py", "filter/covariance/dense.py", "schedules/*.py"),
 )
 _FILES = (file for pattern in _BUILT_FROM for file in Path(__file__).parents[1].glob(pattern))
 _SOURCES = max((file.stat().st_mtime for file in _FILES), default=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import like
+from .._tensors import constant, like
 
 DECAY = 0.998  # per sample: a memory of about 500 samples
 
@@ -50,26 +50,37 @@ def track(
     memory: Tensor,
     error: Tensor,
     target: Tensor,
-    weight: Tensor,
+    weight: Tensor | None,
     decay: float,
     unweighted: bool = False,
 ) -> Moments:
-    """The moments after a (samples, outputs) batch. If `unweighted`, each weight is 0 or 1."""
-    power, mass, seen, mean, variance, recent = memory[:ROWS]
-    total = weight.sum(0)
-    shares, seen = _ratio(weight, total), seen + total
-    squares, share = (shares * error.square()).sum(0), _ratio(total, seen)
+    """The moments after a (samples, outputs) batch. If `unweighted`, each weight is 0 or 1.
 
-    keep = decay ** (total if unweighted else weight.sign().sum(0))
-    fresh = 1 - keep
-    mass = fresh.addcmul(keep, mass)
-    power = power.lerp(squares, _ratio(fresh, mass))
-    recent = squares.lerp(recent, keep.minimum((1 - share) ** 8))
+    With no `weight`, the batch is one sample that counts in full.
+    """
+    power, _, _, mean, variance, recent = memory[:ROWS]
+    counts, keeps = memory[MASS : SEEN + 1], constant(error, decay, 1)[:, None]
+    if weight is None:
+        gains = constant(error, 1 - decay, 1)[:, None]
+        squares, centre, spread = error[0].square(), target[0], None
+    else:
+        total = weight.sum(0)
+        shares, keeps = (
+            _ratio(weight, total),
+            keeps ** (total if unweighted else weight.sign().sum(0)),
+        )
+        gains = torch.stack([1 - keeps[0], total])
+        squares, centre = (shares * error.square()).sum(0), (shares * target).sum(0)
+        spread = (shares * (target - centre).square()).sum(0)
 
-    moved = mean.lerp((shares * target).sum(0), share)
-    shift, spread = moved - mean, (shares * (target - moved).square()).sum(0)
-    variance = variance.addcmul(shift, shift).lerp(spread, share)
-    return Moments(power, mass, seen, moved, variance, recent)
+    mass, seen = counts = gains.addcmul(keeps, counts)
+    rate, share = gains / counts if weight is None else _ratio(gains, counts)
+    rest, gap = 1 - share, centre - mean
+    recent = squares.lerp(recent, keeps[0].minimum(rest**8))
+    shift = share * gap
+    variance = rest * variance.addcmul(shift, gap)
+    variance = variance if spread is None else variance.addcmul_(share, spread)
+    return Moments(power.lerp(squares, rate), mass, seen, mean + shift, variance, recent)
 
 
 def _ratio(part: Tensor, whole: Tensor) -> Tensor:

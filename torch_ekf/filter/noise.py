@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._tensors import like
+from .._tensors import like, times
 from .settings import Settings
 from .view import Step
 
@@ -44,8 +44,7 @@ class Noise(NamedTuple):
         return [law for outer in outermost for law in outer._family()]
 
     def scaled(self, r: Tensor) -> Tensor:
-        factor = self.r_factor
-        return r if factor is None or (isinstance(factor, float) and factor == 1) else r * factor
+        return r if self.r_factor is None else times(r, self.r_factor)
 
 
 def measurement_noise(step: Step, noise: Noise) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._tensors import constant, reduced
 from .rows import Screened, Verdict
 
 
@@ -27,7 +28,9 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, rows: Screened, effect: Effect | None) -> "Outcome":
         weighted = rows.error if rows.innovation is rows.error else rows.weight * rows.error
-        return cls(weighted.flatten() @ rows.error.flatten(), rows.weight.sum(), effect)
+        return cls(
+            weighted.flatten() @ rows.error.flatten(), reduced(Tensor.sum, rows.weight), effect
+        )
 
 
 def tally(verdict: Verdict, sound: Tensor | None, gating: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,12 +42,18 @@ def tally(verdict: Verdict, sound: Tensor | None, gating: bool) -> tuple[Tensor,
     if sound is None:
         counted = taken = dropped = good.new_zeros(())
     else:
-        active = used.any()
+        active = reduced(Tensor.any, used)
         taken = active & sound
         dropped = active ^ taken
         counted = good.any() & ~dropped if gating else taken
-    lost = torch.where(used, dropped, bad).sum()
-    increments = [counted, good.new_ones(()), lost.sign(), lost, dropped]
+    lost = good <= dropped if bad is None else torch.where(used, dropped, bad)
+    increments = [
+        counted,
+        constant(good, 1)[0],
+        reduced(Tensor.any, lost),
+        reduced(Tensor.sum, lost),
+        dropped,
+    ]
     if gating:
         gated = (good ^ used).sum()
         increments += [(gated > 0) & ~(used.any() ^ dropped), gated]

@@ -71,7 +71,7 @@ class Verdict(NamedTuple):
 
     good: Tensor  # finite, and not masked
     used: Tensor  # good, and outside the dead zone
-    bad: Tensor  # not finite, and not masked
+    bad: Tensor | None  # not finite, and not masked. None if that is every row that is not used
 
 
 def pieces(jacobian: Jacobian) -> Iterator[Tensor]:
@@ -86,7 +86,7 @@ def along(H: Jacobian, direction: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's product with `direction`, and with itself."""
     if isinstance(H, Implicit):
         return H.along(direction)
-    return H @ direction, H.square().sum(1)
+    return H @ direction, torch.bmm(H[:, None], H[:, :, None])[:, 0, 0]
 
 
 def converted(rows: Rows, reference: Tensor) -> Rows:
@@ -126,7 +126,7 @@ def screen(rows: Rows, gate: float) -> tuple[Screened, Verdict]:
     size, most = error.hypot(norms.view_as(error)), HUGE[error.itemsize] ** 0.5
     if weight is None:
         good = size < most
-        bad, weight = ~good, good.to(error.dtype)
+        bad, weight = ~good if gate else None, good.to(error.dtype)
         scale = weight
     else:
         good = (weight > 0) & (size * weight.clamp_min(1).sqrt() < most)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._commit import Writes, commit, write_where
+from .._tensors import zeroed_unless
 from . import bounds
 from .covariance import factored, tall
 from .covariance.base import Covariance
@@ -107,7 +108,8 @@ def _begin(
     """The step as the schedules see it, with the rows that the cost and any limit make of these."""
     if settings.cost == "scalar" and rows.error.numel() > 1:
         rows = as_one_row(rows)
-        verdict = verdict._replace(good=verdict.good.any().view(1, 1), used=rows.scale > 0)
+        good = verdict.good.any().view(1, 1)
+        verdict = Verdict(good, rows.scale > 0, ~good)
     if settings.weight_limit is not None:
         slope = bounds.slope(weights.read(), settings.weight_limit)
         rows = rows._replace(jacobian=matrix(rows.jacobian) * slope)
@@ -137,8 +139,7 @@ def _move(
 
 
 def _masked(taken: Tensor, Q: Tensor | None, move: Tensor) -> tuple[Tensor | None, Tensor]:
-    zero = move.new_zeros(())
-    return None if Q is None else Q.where(taken, zero), move.where(taken, zero)
+    return None if Q is None else zeroed_unless(taken, Q), zeroed_unless(taken, move)
 
 
 def _measurement(step: Step, R: Tensor, weights: Weights, settings: Settings) -> Measurement:

@@ -25,6 +25,7 @@ class Step:
     _correction: Correction | None = None
     _HP: Tensor | None = None
     _unweighted = False
+    _lone = False  # whether it has one plain row, and so is taken as it is or masked whole
     _level: float | Tensor | None = None  # R before a wrapper raised it for this step's outliers
 
     def __init__(self, state: State, rows: Screened, verdict: Verdict, one_layer: bool) -> None:
@@ -32,6 +33,7 @@ class Step:
         self._state, self._rows, self._verdict = state, rows, verdict
         self.error, self.weight, self._target = rows.error, rows.weight, rows.target
         self._unweighted = rows.scale is rows.weight
+        self._lone = verdict.bad is None and rows.error.numel() == 1
         self._remembered: list[tuple[Tensor, Tensor]] = []
 
     @property
@@ -106,11 +108,16 @@ class Step:
         count = self._verdict.good.sum(dtype=self.error.dtype)
         return count if outputs == 1 else count / outputs
 
+    @property
+    def _count(self) -> float | Tensor:
+        """`_samples`, for what is masked if there are none: a number needs no operators."""
+        return 1.0 if self._lone else self._samples
+
     @cached_property
     def _moments(self) -> moments.Moments:
         memory = self._state.memory
         assert memory is not None
-        rows = self.error, self._target, self.weight
+        rows = self.error, self._target, None if self._lone else self.weight
         return moments.track(memory, *rows, moments.DECAY, self._unweighted)
 
     @cached_property

@@ -115,10 +115,12 @@ class Recorded:
         dtype, trained = self.layout.dtype, self.layout.parameters
 
         def run(*given: Tensor) -> tuple[Tensor, ...]:
-            own = {id(t): x.to(dtype) for t, x in zip(tensors, given, strict=False)}
-            # Copies, because BLAS rounds by alignment.
-            contiguous = torch.contiguous_format
-            data = [x.to(dtype, copy=True, memory_format=contiguous) for x in given[len(own) :]]
+            # One copy converts them all, and fixes their alignment, by which BLAS rounds.
+            flat = (
+                torch.cat([x.flatten() for x in given]).to(dtype).split([x.numel() for x in given])
+            )
+            copies = [part.view(x.shape) for part, x in zip(flat, given, strict=True)]
+            own, data = dict(zip(map(id, tensors), copies, strict=False)), copies[len(tensors) :]
             weights = [own[id(p)] if id(p) in own else data[0].new_zeros(p.shape) for p in trained]
 
             def build(weights: Sequence[Tensor]) -> nn.Module:

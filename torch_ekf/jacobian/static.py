@@ -70,9 +70,11 @@ def check_width(x: Tensor, width: int) -> None:
 
 def _on_table(run: Function, x: Tensor) -> tuple[Tensor, ...]:
     """Run a stock module on (samples, inputs). Its output is shaped after x, and NaN where x is."""
-    finite = torch.linalg.vector_norm(x, torch.inf, -1, keepdim=True) < torch.inf
-    y, *rest = run(x.view(-1, x.shape[-1]))
-    return y.view(*x.shape[:-1], -1).where(finite, torch.nan), *rest
+    table = x.view(-1, x.shape[-1])
+    y, *rest = run(table)
+    y = y.view(len(table), -1)
+    # Zero times an input that is not finite is NaN.
+    return y.addmm(table, x.new_zeros(x.shape[-1], y.shape[1])).view(*x.shape[:-1], -1), *rest
 
 
 def _stock_output(build: Build, weights: Sequence[Tensor], x: Tensor) -> tuple[Tensor, ...]:

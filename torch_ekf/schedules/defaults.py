@@ -1,12 +1,13 @@
 """The schedules that an optimizer uses when it is given none. `docs/maths.md` has the equations."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._tensors import like
+from .._tensors import constant, like, reduced, times
 from ..filter import moments
 from ..filter.rows import along
 from ..filter.view import Step
@@ -87,19 +88,20 @@ class _TrendQ(QSchedule):
         raise NotImplementedError
 
     def _evidence(
-        self, step: Step, trend: Tensor, root: Tensor, variance: Tensor
+        self, step: Step, trend: Tensor, root: float | Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The errors along the trend, in deviations a sample, and the squared rows of H.
+        """The errors along the trend, in deviations a sample, (1,); and the squared rows of H.
 
         `root` is that of the number of samples.
         """
-        step._remember(trend, step.delta.addcmul((root / -self.MEMORY).exp_(), trend))
+        step._remember(trend, step.delta + math.exp(-1 / self.MEMORY) ** root * trend)
         scale = step._rows.scale
         foreseen, squares = (x.view_as(scale) for x in along(step._rows.jacobian, trend))
         foreseen = foreseen if step._unweighted else foreseen * scale
         pull = (foreseen / variance).flatten()
-        chance = root * (pull @ foreseen.flatten()).sqrt_()
-        return (pull @ step.error.flatten() / (chance + TINY)).clamp_(-10, 10), squares
+        least = constant(pull, torch.finfo(pull.dtype).tiny)  # while there is no trend
+        chance = times(least.addmv(pull[None], foreseen.flatten()).sqrt_(), root)
+        return (pull @ step.error.flatten() / chance).clamp_(-10, 10), squares
 
 
 class DriftQ(_TrendQ):
@@ -124,32 +126,37 @@ class DriftQ(_TrendQ):
         if step._progress is not None and not step._one_layer:
             return SEARCH(step)
         trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
-        (log, alarm, surprise, seen), level, root = (
-            memory[:BY_OUTPUT],
-            step._level_by_output,
-            step._samples.sqrt(),
-        )
+        level, count, outputs = step._level_by_output, step._count, step.error.shape[1]
+        root, fixed = count**0.5, partial(constant, level)
         assert step._state.memory is not None
-        z, squares = self._evidence(
-            step, trend, root, step._state.memory[moments.RECENT].add(level, alpha=1e-9)
-        )
-        boost = ((self.KNEE - log) / 2).exp_().clamp_min_(1)  # a small Q costs little to try
-        log = log.addcmul(boost, root * (z - self.DOUBT), value=self.RATE).clamp_(
-            self.LEAST, self.MOST
-        )
-        alarm = alarm.addcmul(root, z - 0.5, value=0.4).clamp_(0, 10)
-        share = (
-            (log + alarm)
-            .add_(z.clamp_min(0).minimum(surprise), alpha=2.5)
-            .clamp_max_(self.MOST)
-            .exp_()
-        )
+        recent = step._state.memory[moments.RECENT].add(level, alpha=1e-9)
+        z, squares = self._evidence(step, trend, root, recent)
 
-        seen, squares = seen + step._samples, memory[BY_OUTPUT:] + squares.sum(0)
-        step._remember(memory, torch.stack([log, alarm, z.abs(), seen, *squares]))
-        information = (squares / level).mean()
-        unit = seen * (information > TINY) / (information + TINY)
-        q = share * unit * _samples_left(step)
+        # The whole memory moves at once. The logarithm and the alarm are each pushed by a rate
+        # times (z - doubt), the first harder below the knee: a small Q costs little to try.
+        knee = math.exp(-self.KNEE / 2)
+        boost = fixed(math.exp(-0.5), 1).pow(memory[0]).clamp_min_(knee)
+        slope, offset = (
+            fixed(self.RATE / knee, 0.4 / knee),
+            fixed(-self.RATE * self.DOUBT / knee, -0.2 / knee),
+        )
+        push = times(offset.addcmul(slope, z).mul_(boost), root)
+        samples = fixed(count) if isinstance(count, float) else count[None]
+        news = torch.cat(
+            [push, z.abs(), samples, squares[0] if len(squares) == 1 else squares.sum(0)]
+        )
+        after = news.addcmul_(fixed(1, 1, 0, 1, *[1] * outputs), memory).clamp_(
+            fixed(self.LEAST, 0, 0, 0, *[0] * outputs),
+            fixed(self.MOST, 10, 10, math.inf, *[math.inf] * outputs),
+        )
+        step._remember(memory, after)
+
+        surge = z.clamp(fixed(0), memory[2])
+        share = surge.addmv(fixed(1, 1)[None], after[:2], beta=2.5)[0].clamp_max_(self.MOST).exp_()
+        information = reduced(Tensor.mean, after[BY_OUTPUT:] / level)
+        q = times(
+            share * after[3] / torch.threshold(information, TINY, math.inf), _samples_left(step)
+        )
         return q if step._one_layer else q.clamp_max_(self.CEILING)
 
 
@@ -168,13 +175,13 @@ class LabelDriftQ(_TrendQ):
 
     def __call__(self, step: Step) -> Tensor:
         trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
-        root = step._samples.sqrt()
+        root = step._count**0.5
         z = self._evidence(step, trend, root, step._level_by_output)[0]
-        log = memory.addcmul(root, z - self.DOUBT, value=self.RATE)
+        log = memory.add(times(z - self.DOUBT, root), alpha=self.RATE)
         step._remember(memory, log.clamp_(self.LEAST, self.MOST))
-        return log[0].exp() * _samples_left(step)
+        return times(log[0].exp(), _samples_left(step))
 
 
-def _samples_left(step: Step) -> Tensor:
+def _samples_left(step: Step) -> float | Tensor:
     """The step's samples, times the share of a planned run that is still to come."""
-    return step._samples if step._progress is None else step._samples * (1 - step._progress)
+    return step._count if step._progress is None else times(1 - step._progress, step._count)

@@ -84,7 +84,7 @@ class ErrorScaledQ(QSchedule):
         self.anneal = anneal
 
     def __call__(self, step: Step) -> Tensor:
-        level, done = self.scale * step._samples, step._progress
+        level, done = self.scale * step._count, step._progress
         if done is None or not self.anneal:
             return level * step.relative_error
         return 30 * level * (1 - done) ** 8 * step.relative_error**0.5

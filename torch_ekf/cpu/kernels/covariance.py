@@ -4,7 +4,7 @@ import math
 
 from numba import int64, uint64
 
-from ...filter.covariance.dense import HELD, LOWER_ONLY
+from ...filter.covariance.dense import EXTENT, HELD, TRIANGLE
 from ...filter.covariance.gain import LARGEST_STEP
 from ...filter.covariance.tall import FEW_ROWS
 from ..blas import (
@@ -185,7 +185,7 @@ def commit(work: Work) -> None:
             held += len(V)
         else:
             _downdate(work, P, V, at.NO)
-    marks[HELD], marks[LOWER_ONLY] = held, job.dense
+    marks[HELD], marks[EXTENT] = held, TRIANGLE
     if job.forget:
         call(job.forget, (work, int64(0)))
     column = entry = 0

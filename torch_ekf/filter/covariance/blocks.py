@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._commit import Writes, write_where
+from ..._tensors import zeroed_unless
 from . import gain, symmetric
 from .base import Covariance
 from .gain import Correction
@@ -85,9 +86,9 @@ class Blocks(Covariance):
     def writes(
         self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
     ) -> Writes:
-        V = None if correction.V is None else correction.V.where(taken, 0)
+        V = None if correction.V is None else zeroed_unless(taken, correction.V)
         writes: Writes = [
-            partial(P.baddbmm_, left.where(taken, 0), right.where(taken, 0), alpha=-1)
+            partial(P.baddbmm_, zeroed_unless(taken, left), zeroed_unless(taken, right), alpha=-1)
             for P, left, right in correction.downdates
         ]
         for P, own in self.stacks():

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._commit import Writes, commit, write_where
-from . import gain, symmetric
+from ..._tensors import readable, zeroed_unless
+from . import gain, panels, symmetric
 from .base import Covariance
 from .gain import Correction
 
 _PENDING = 32
 _PANEL = 256
 _QUEUED_FROM = 1024  # weights. Below that P is in the cache, and launches cost more than traffic
-HELD, LOWER_ONLY = range(2)
+HELD, EXTENT = range(2)
+WHOLE, TRIANGLE, PANELS = range(3)  # the extent: how much of the matrix is up to date
 
 
 class Dense(Covariance):
@@ -31,10 +33,10 @@ class Dense(Covariance):
     def __init__(self, p0: Tensor, sequential: bool = False, replayed: bool = False) -> None:
         self.size, self.sequential = len(p0), sequential
         self.queues = self.size >= _QUEUED_FROM and not replayed
-        self.lower = torch.diag_embed(p0)  # the CPU engine keeps only this triangle up to date
+        self.lower = torch.diag_embed(p0)  # only this triangle is sure to be up to date
         # A small P gains nothing from a long queue, and stays more exact without.
         self.pending = p0.new_zeros(min(_PENDING, self.size // 4), self.size)
-        self.marks = array("q", [0, False])  # by HELD and LOWER_ONLY; the CPU engine shares them
+        self.marks = array("q", [0, WHOLE])  # by HELD and EXTENT; the CPU engine shares them
 
     def start(self, p0: Tensor, fresh: Tensor) -> None:
         write_where(fresh, self.lower.diagonal(), p0)()
@@ -45,13 +47,13 @@ class Dense(Covariance):
 
     @property
     def is_lower_only(self) -> bool:
-        return bool(self.marks[LOWER_ONLY])
+        return self.marks[EXTENT] != WHOLE
 
     @property
     def matrix(self) -> Tensor:
         if self.is_lower_only:
             symmetric.mirror_(self.lower)
-            self.marks[LOWER_ONLY] = False
+            self.marks[EXTENT] = WHOLE
         return self.lower
 
     @property
@@ -61,9 +63,15 @@ class Dense(Covariance):
     def _holding(self, rows: int) -> partial[None]:
         return partial(self.marks.__setitem__, HELD, rows)
 
+    def _in_panels(self) -> bool:
+        """A GPU, or several threads, are quicker at one large product."""
+        return self.queues and readable(self.lower) and torch.get_num_threads() == 1
+
+    def _panels(self) -> Tensor:
+        return self.lower if self.marks[EXTENT] == PANELS else self.matrix
+
     def multiply(self, H: Tensor) -> Tensor:
-        # P is symmetric, and BLAS streams a row-major matrix faster from the left.
-        HP = (self.matrix @ H[0])[None] if len(H) == 1 else H @ self.matrix
+        HP = panels.multiply(H, self._panels()) if self._in_panels() else H @ self.matrix
         if self.held:
             U = self.pending[: self.held]
             HP.addmm_(H @ U.T, U, alpha=-1)
@@ -80,15 +88,22 @@ class Dense(Covariance):
     def writes(
         self, correction: Correction, q: Tensor | None, fade: Tensor | None, taken: Tensor
     ) -> Writes:
-        P, pending, held = self.matrix, self.pending, self.held
-        V = (pending[:0] if correction.V is None else correction.V).where(taken, 0)
+        in_panels, pending, held = fade is None and self._in_panels(), self.pending, self.held
+        P = self._panels() if in_panels else self.matrix
+
+        def downdate(U: Tensor) -> Writes:
+            if not in_panels:
+                return [partial(P.addmm_, U.T, U, alpha=-1)]
+            return [partial(self.marks.__setitem__, EXTENT, PANELS), *panels.downdate_writes(P, U)]
+
+        V = zeroed_unless(taken, pending[:0] if correction.V is None else correction.V)
         rows, room = len(V), len(pending) if self.queues and fade is None else 0
         writes: Writes = []
         if held and (rows >= room or held + rows > room):
-            writes.append(partial(P.addmm_, pending[:held].T, pending[:held], alpha=-1))
+            writes += downdate(pending[:held])
             held = 0
         if rows >= room:
-            writes.append(partial(P.addmm_, V.T, V, alpha=-1))
+            writes += downdate(V)
         else:
             writes.append(partial(pending[held : held + rows].copy_, V))
             held += rows

@@ -48,11 +48,14 @@ def jitter(H: Tensor) -> float:
     return 4 * (len(H) - 1) * torch.finfo(H.dtype).eps
 
 
+def _root(S: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    return S.sqrt(), (noise * 0.25 < S)[0, 0]
+
+
 def factorize(HPH: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of S, and whether it is one that a definite P could give."""
     if len(HPH) == 1:
-        S = HPH + noise
-        return S.sqrt(), (noise * 0.25 < S)[0, 0]
+        return _root(HPH + noise, noise)
     S = HPH + torch.diag_embed(noise.add(HPH.diagonal().abs(), alpha=jitter(HPH)))
     L, failed = torch.linalg.cholesky_ex(S)
     # No pivot of S is below R's, unless P has lost its definiteness.
@@ -71,7 +74,9 @@ def finish(V: Tensor, L: Tensor, error: Tensor, sound: Tensor) -> Correction:
 
 def condition(H: Tensor, HP: Tensor, error: Tensor, noise: Tensor) -> Correction:
     """All rows at once."""
-    factor, sound = factorize(HP @ H.T, noise)
+    factor, sound = (
+        _root(noise.addmm(HP, H.T), noise) if len(H) == 1 else factorize(HP @ H.T, noise)
+    )
     return finish(solve(factor, HP), factor, error, sound)
 
 

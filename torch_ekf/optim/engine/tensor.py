@@ -163,7 +163,8 @@ class TensorEngine:
         target, weight = measure.tables(cost, layout, linear.shape, target, weight)
         prediction = linear.prediction.to(target).reshape(target.shape)
         self.step(costs.measure(cost, prediction, linear.jacobian, target, weight), noise)
-        return self._loss(*self.own.outcome()[:2])
+        squares, count, _ = self.own.outcome()
+        return self._loss(squares, None if weight is None and target.numel() == 1 else count)
 
     def update_in_batches(
         self, inputs: Any, target: Tensor, weight: Tensor | None, size: int, noise: Noise
@@ -171,8 +172,10 @@ class TensorEngine:
         """A step for each `size` samples, in one go: the summed losses, or None if it cannot."""
         return None
 
-    def _loss(self, total: Tensor, count: Tensor) -> Tensor:
-        return (total / count).nan_to_num_(0, torch.inf).to(self.layout.parameters[0].dtype)
+    def _loss(self, total: Tensor, count: Tensor | None) -> Tensor:
+        """One plain row needs no `count`."""
+        mean = total if count is None else (total / count).nan_to_num_(0, torch.inf)
+        return mean.to(self.layout.parameters[0].dtype, copy=count is None)
 
     # Recurrent models
 
