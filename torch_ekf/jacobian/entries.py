@@ -136,7 +136,7 @@ def _confirm(rows: Tensor, seeds: Tensor, probed: Tensor) -> None:
     """Hold each column to its own size, so that weights with small slopes are checked too."""
     sizes = rows.square().sum(-2, keepdim=True).sqrt_()
     bound = sizes.add_(sizes.max(), alpha=0.01).mul_(tolerance(seeds.dtype))
-    worst = ((seeds @ rows).sub_(probed).abs_().sub_(bound)).max()
+    worst = (seeds.to(rows) @ rows).sub_(probed).abs_().sub_(bound).max()
     if not -math.inf < worst.item() <= 0:  # NaN fails too, as do squares that overflow
         raise _UnsuitedError("The probe came out otherwise.")
 
@@ -178,7 +178,7 @@ def _differentiate(
     _confirm(H, seeds.view(1, -1), join(probed[len(ends) :], weights, 1, output))
     by_state = [G.transpose(0, 1) for G in pulled[: len(states)]]
     for slope, seen in zip(by_state, reached, strict=False):
-        _confirm(slope, seeds[:, None].to(slope), seen[:, None])
+        _confirm(slope, seeds[:, None], seen[:, None])
     return tuple(part.to(dtype) for part in (H, *by_state))
 
 
