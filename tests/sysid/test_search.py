@@ -44,7 +44,7 @@ def test_the_kernels_match_the_module_and_autograd(draws, unit):
     y, path = model.trace(u, x)
     plain = Whitening.of(y, np.ones(2), np.zeros(2))
     model = replace(model, prior=model.prior._replace(root=np.eye(5)))
-    J = Derivatives(model, model.trained).along(u, path, plain, y)[0][:, : model.size + 5]
+    J = Derivatives(model, model.trained).along(u, path, plain)[:, : model.size + 5]
 
     def run(hidden, output, state):
         weights, arguments = (

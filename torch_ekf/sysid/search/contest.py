@@ -115,7 +115,7 @@ class Contest:
         self._hold([*entries, self._continued(best, 1.5), self._continued(whitened, 1)])
         lines = {line for line, recipe in self.recipes.items() if recipe.view.integrates}
         if integrates(self.candidates, lines, self.folds):
-            self.slack = 0.4  # how far each drifts is mostly luck
+            self.slack = 1.0  # how far each drifts is mostly luck
             dropped = self.recipes.keys() - lines
             self.candidates = [c for c in self.candidates if c.line not in dropped]
 
@@ -124,13 +124,10 @@ class Contest:
         ranking = [c for c in leaders(self.candidates) if c.line >= 0]
         ranking = [c for c in ranking if c.score < 4 * ranking[0].score]
         ranking = list(
-            {c.line: c for c in [*polynomials(leaders(self.candidates))[:2], *ranking]}.values()
+            {c.line: c for c in [*polynomials(leaders(self.candidates))[:1], *ranking]}.values()
         )
-        entries = [
-            self._continued(c, plan.work)
-            for c in ranking[: plan.kept + 1]
-            if self.gains[c.line] > _HELPFUL
-        ][: plan.kept]
+        hopeful = [c for c in ranking[: plan.kept + 1] if self._is_hopeful(c, c is ranking[0])]
+        entries = [self._continued(c, plan.work) for c in hopeful[: plan.kept]]
         fresh = plan.fresh * (
             2 if len(self.folds) > 1 else 1
         )  # on a short record, starts differ most
@@ -141,6 +138,10 @@ class Contest:
                 self._started(recipe.larger() if self._is_roomy(c) else recipe, plan.work)
             )
         self._hold(entries)
+
+    def _is_hopeful(self, c: Candidate, leads: bool) -> bool:
+        """A dose that failed may only have been too small to see enough of a long record."""
+        return self.gains[c.line] > _HELPFUL or (leads and self._is_roomy(c))
 
     def _is_roomy(self, c: Candidate) -> bool:
         model = c.models[0]
@@ -198,8 +199,9 @@ class Contest:
         is_varied = len(self.folds) > 1 and any(c.line > 0 for c in chosen)
         each = max(1, self.effort.members // len(chosen)) if is_varied else 1
         work = min(self.effort.rounds[-1].work, 25) * min(1.0, 1.5 / (each * len(chosen)))
-        calls = []
+        peaks, calls = bool(polynomials(leaders(self.candidates))), []
         for c in chosen:
+            c = c._replace(manner=c.manner._replace(peaks=peaks))
             recipe, seeds = self.recipes.get(c.line), [self._seed() for _ in range(each)]
             start, seconds = self._linear_start(recipe), work * self.effort.seconds
             for model, job in refit.jobs(c, recipe, start, self.records, seconds, seeds):

@@ -37,6 +37,22 @@ class Whitening(NamedTuple):
         white[1:] -= self.carry[1:] * white[:-1]
         return self.gain * white
 
+    def transposed(self, white: Array) -> Array:
+        pulls = self.gain * white
+        pulls[:-1] -= self.carry[1:] * pulls[1:]
+        return pulls
+
+
+def gradient(model: "Model", u: Array, path: Array, pulls: Array) -> tuple[Array, Array]:
+    """`Jᵀ pulls`, at the cost of about two runs: by `hidden` then `output`, and by the state."""
+    hidden, output = packed(model.hidden), packed(model.output)
+    by_hidden, by_output, by_both = zeros(*hidden.shape), zeros(*output.shape), zeros(len(output))
+    room = tuple(zeros(4, output.shape[1] + LANES))
+    course, gradients = (np.ascontiguousarray(u), path), (by_hidden, by_output, by_both)
+    kernels.backward(model.form, (hidden, output), room, course, pulls, gradients)
+    parts = by_hidden[:, : model.direct], by_output[:, : model.output.shape[1]]
+    return np.concatenate(parts, None), by_both[: model.states] @ model.prior.root
+
 
 class Derivatives:
     """Carries them along a run. The columns are the `chosen` weights, the states, then zeros.
@@ -65,12 +81,12 @@ class Derivatives:
             zeros(BLOCK, TILE),
             zeros(height, TILE),
         )
-        self._first = np.zeros_like(columns)
-        self._first[:n, self.size : self.size + n] = model.prior.root
-        self.restart()
+        first = np.zeros_like(columns)
+        first[:n, self.size : self.size + n] = model.prior.root
+        self._first, self._D = _tiled(first), _tiled(first)
 
     def restart(self) -> None:
-        self._D = _tiled(self._first)
+        self._D[:] = self._first
 
     def tie(self, follow: Array) -> None:
         """From here on, the starting state moves by `follow @` the weights' move."""
@@ -79,22 +95,15 @@ class Derivatives:
         self._D = _tiled(D)
 
     def along(
-        self,
-        u: Array,
-        path: Array,
-        whitening: Whitening,
-        error: Array,
-        kept: NDArray[np.bool_] | None = None,
-    ) -> tuple[Array, Array]:
-        """The whitened rows of J at the `kept` times, and `Jᵀ error` over all the times."""
+        self, u: Array, path: Array, whitening: Whitening, kept: NDArray[np.bool_] | None = None
+    ) -> Array:
+        """The whitened rows of J at the `kept` times."""
         place = np.arange(len(u)) if kept is None else np.where(kept, kept.cumsum() - 1, -1)
-        J, moment = np.empty((place.max() + 1, error.shape[1], self.width)), zeros(self.width)
-        u, gain, carry, error = map(np.ascontiguousarray, (u, *whitening, error))
-        course, rows = (u, path), (gain, carry, error, place)
-        kernels.sensitivities(
-            self._model, self._room, self._weights, course, rows, self._D, J, moment
-        )
-        return J.reshape(-1, self.width), moment
+        J = np.empty((place.max() + 1, whitening.gain.shape[1], self.width))
+        u, gain, carry = map(np.ascontiguousarray, (u, *whitening))
+        course, rows = (u, path), (gain, carry, place)
+        kernels.sensitivities(self._model, self._room, self._weights, course, rows, self._D, J)
+        return J.reshape(-1, self.width)
 
 
 def _tiled(matrix: Array) -> Array:

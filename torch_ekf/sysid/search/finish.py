@@ -8,18 +8,20 @@ A stretch's state is fitted to its first samples alone, as it will be in use. Fi
 it would let undamped modes explain whatever is periodic in the error.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
-from .derivatives import Derivatives, Whitening
+from .derivatives import Derivatives, Whitening, gradient
 from .model import Model, calibrated, mean_square, stabilised, tuned
 from .records import Array, Record, sample, total
 
-_HEAD, _CHUNK, _TRIES = 256, 512, 10
-_ROWS = 20  # for each weight, of which the curvature is made; the gradient takes them all
+_HEAD, _CHUNK, _TRIES, _BENDS = 256, 512, 10, 2
+_ROWS = 30  # the fewest for each weight that make the curvature; the gradient takes them all
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,10 +37,9 @@ class _Point(NamedTuple):
 
 
 class _Normal(NamedTuple):
-    """JᵀJ and Jᵀe for the weights. When they `move`, the states move by `follow @ move`."""
+    """JᵀJ for the weights. When they `move`, the states move by `follow @ move`."""
 
     curvature: Array
-    gradient: Array
     follow: Array
 
 
@@ -52,21 +53,35 @@ class Manner(NamedTuple):
         looseness: The deviation of the pull, for a weight between signals of unit size.
         whitens: Takes each output's error as AR(1), and fits what is new in it. That suits slow
             disturbances, and an integrator, whose error is a random walk.
+        peaks: Gives the outputs' largest swings more weight. They are rare, but they alone show
+            what happens beyond them.
     """
 
     least: int = 500
     cautious: bool = False
     looseness: float = 1.0
     whitens: bool = False
+    peaks: bool = False
+
+
+def _prices(model: Model) -> tuple[float, float]:
+    """Microseconds for a sample, and for a row of the curvature: formulas, so that a seed repeats."""
+    rows, width = len(model.output) + 1, model.size + model.states + 16
+    reads = rows * model.states if len(model.hidden) else model.free[:, : model.states].sum()
+    sample = 0.7 + (reads + 3 * rows) * width / 22_000 + model.output.size / 700
+    return sample, width * (width + 50) / 42_000
+
+
+def _kept_rows(model: Model, samples: float) -> float:
+    """Fewer make the steps poorer, so as many are kept as cost what the samples do."""
+    sample, row = _prices(model)
+    return min(samples * model.outputs, max(_ROWS * model.size, samples * sample / row))
 
 
 def _microseconds(model: Model, samples: float) -> float:
-    """The work of one iteration: a formula, so that a seed repeats."""
-    rows, width = len(model.output) + 1, model.size + model.states + 16
-    reads = rows * model.states if len(model.hidden) else model.free[:, : model.states].sum()
-    each = 0.3 + (reads + 3 * rows) * width / 20_000 + model.output.size / 2000
-    kept = min(samples * model.outputs, _kept_rows(model))
-    return 1000 + samples * each + (kept + model.size) * width * (width + 50) / 38_000
+    """The work of one iteration."""
+    sample, row = _prices(model)
+    return 1500 + samples * sample + (_kept_rows(model, samples) + model.size) * row
 
 
 def _affordable(model: Model, seconds: float) -> float:
@@ -75,8 +90,9 @@ def _affordable(model: Model, seconds: float) -> float:
     return float(np.interp(1e6 * seconds, [_microseconds(model, n) for n in samples], samples))
 
 
-def _kept_rows(model: Model) -> int:
-    return max(_ROWS * model.size, 2000)
+def is_affordable(model: Model, seconds: float) -> bool:
+    """Whether that work can bring the model near its best, so that a larger one might pay."""
+    return _affordable(model, seconds / 8) > 50 * model.size
 
 
 def finished(
@@ -90,10 +106,10 @@ def finished(
 
     Up to three times as many are taken where the records are short.
     """
-    ample = 160 * model.size / model.outputs
+    ample = 160 * model.size / model.outputs**0.5
     if 3 * _microseconds(model, min(ample / 32, total(records))) > 2e6 * seconds + 1e5:
         return model  # too large to be helped by this little
-    many, few = (_affordable(model, seconds / count) for count in (iterations, 4))
+    many, few = (_affordable(model, seconds / count) for count in (iterations, 5))
     wanted = max(many, min(ample, few), ample / 32, manner.least)
     records = sample(records, int(wanted), manner.least)
     count = 1e6 * seconds / (_microseconds(model, total(records)) + 400 * len(records))
@@ -101,6 +117,8 @@ def finished(
         found = _Descent(model, records, manner).run(int(np.clip(count, 3, 3 * iterations)))
         if (stable := stabilised(found)) is found:
             return tuned(found, records)
+        if len(model.hidden):
+            return tuned(stable, records)
         free = model.free.copy()  # the rest is fitted again, around the poles that were moved
         free[: model.states, : model.states] = False
         found = _Descent(replace(stable, free=free), records, manner).run(4)
@@ -113,6 +131,14 @@ def correlation_time(errors: list[Array]) -> float:
     spectrum = np.abs(np.fft.rfft(error, 2 << len(error).bit_length(), axis=0)) ** 2
     covariance = np.fft.irfft(spectrum, axis=0)[: max(2, len(error) // 20)]
     return max(1.0, float(2 * np.square(covariance / (covariance[0] + 1e-300)).sum(0).mean() - 1))
+
+
+def _stresses(records: list[Record]) -> list[Array]:
+    """A weight for each sample: 1 where the outputs have been quiet of late, and up to 10."""
+    sizes = [np.abs(np.nan_to_num(record.y)).max(1, keepdims=True) for record in records]
+    swings = [ndimage.maximum_filter1d(size, 21, 0, origin=7) for size in sizes]
+    large = np.quantile(np.concatenate(swings), 0.85) + 1e-9
+    return [1 + np.minimum((swing / large) ** 4, 9) for swing in swings]
 
 
 class _Descent:
@@ -131,7 +157,10 @@ class _Descent:
             changes = np.concatenate([np.diff(error, axis=0) for error in self.first.errors])
             pole = np.clip(1 - mean_square(changes) / (2 * deviation**2), 0, 1 - 1e-6)
         self.whitenings = [Whitening.of(record.y, noise, pole) for record in records]
-        self.share = min(1.0, _kept_rows(model) / (total(records) * model.outputs))
+        if manner.peaks:
+            pairs = zip(self.whitenings, _stresses(records), strict=True)
+            self.whitenings = [w._replace(gain=w.gain * stress) for w, stress in pairs]
+        self.share = _kept_rows(model, total(records)) / (total(records) * model.outputs)
 
     def _natural_scale(self) -> Array:
         """The size of what a weight writes over that of what it reads: slow states move little."""
@@ -180,29 +209,49 @@ class _Descent:
         size, n = self.model.size, self.model.states
         derivatives = Derivatives(point.model, self.free)
         gram = np.zeros((derivatives.width,) * 2, order="F")
-        moment, follow = np.zeros(derivatives.width), np.empty((len(self.records), n, size))
-        for i, error in enumerate(self._white(point)):
-            kept = (np.arange(len(error)) + i) * _GOLDEN % 1 < self.share
-            edges = [0, *range(_HEAD, len(error), int(_CHUNK / self.share)), len(error)]
+        follow = np.empty((len(self.records), n, size))
+        for i, (u, _) in enumerate(self.records):
+            kept = (np.arange(len(u)) + i) * _GOLDEN % 1 < self.share
+            edges = [0, *range(_HEAD, len(u), int(_CHUNK / self.share)), len(u)]
             derivatives.restart()
             for part in map(slice, edges, edges[1:]):
-                course = self.records[i].u[part], point.paths[i][part], self.whitenings[i].cut(part)
-                J, pull = derivatives.along(
-                    *course, error[part], kept[part] if part.start else None
-                )
+                course = u[part], point.paths[i][part], self.whitenings[i].cut(part)
+                J = derivatives.along(*course, kept[part] if part.start else None)
                 if not part.start:
                     by_state = J[:, size : size + n].copy()
                     follow[i] = -_ridge(by_state, noise, by_state.T @ J[:, :size])
                     derivatives.tie(follow[i])
-                    pull[:size] += pull[size : size + n] @ follow[i]
-                    rows = kept[part].repeat(error.shape[1])
-                    J = J[rows]
-                    J[:, :size] += by_state[rows] @ follow[i]
+                    J = J[kept[part].repeat(self.model.outputs)]
+                    J[:, :size] += J[:, size : size + n] @ follow[i]
                 if len(J):
                     linalg.blas.dsyrk(1 / self.share, J.T, 1.0, gram, lower=True, overwrite_c=True)
-                moment += pull
         curvature = (gram + np.tril(gram, -1).T)[:size, :size] * np.outer(self.scale, self.scale)
-        return _Normal(curvature, moment[:size] * self.scale, follow * self.scale)
+        return _Normal(curvature, follow * self.scale)
+
+    def _moment(self, point: _Point, normal: _Normal, white: list[Array]) -> Array:
+        """Jᵀ at the point, times those errors."""
+        moment = np.zeros(self.model.size)
+        for i, error in enumerate(white):
+            pulls = self.whitenings[i].transposed(error)
+            by_weight, by_state = gradient(point.model, self.records[i].u, point.paths[i], pulls)
+            moment += by_weight[self.free] * self.scale + by_state @ normal.follow[i]
+        return moment
+
+    def _stepped(
+        self, point: _Point, normal: _Normal, moment: Array, pull: float
+    ) -> tuple[float, _Point]:
+        """A damped step, bent back to the floor of a curved valley by the errors at its end."""
+        solve = _solver(normal.curvature, pull + self.damping)
+        move, best = np.zeros_like(moment), (np.inf, point)
+        for left in range(_BENDS, -1, -1):
+            move = move + solve(moment - pull * (point.move + move) - self.damping * move)
+            trial = self._at(point.move + move, point.state_moves + normal.follow @ move)
+            if not (cost := self._cost(trial, pull)) < best[0]:
+                break
+            best = cost, trial
+            if left:
+                moment = self._moment(point, normal, self._white(trial))
+        return best
 
     def _iterate(self, point: _Point) -> tuple[_Point, float]:
         """The next point, and the share of the cost that is left there."""
@@ -211,16 +260,14 @@ class _Descent:
         pull = self._cost(point, 0) / known * correlation_time(white) + 1e-16
         point = self._settled(point, pull)
         normal = self._normal(point, pull)
+        moment = self._moment(point, normal, self._white(point))
         if self.cautious:
-            pull = _likeliest_pull(normal, point.move, pull)
+            pull = _likeliest_pull(normal.curvature, moment, point.move, pull)
         cost = self._cost(point, pull)
         self.damping = 1e-3 * cost + 1e-16 if np.isinf(self.damping) else self.damping / 5
         for attempt in range(_TRIES):
-            move = _solved(
-                normal.curvature, pull + self.damping, normal.gradient - pull * point.move
-            )
-            trial = self._at(point.move + move, point.state_moves + normal.follow @ move)
-            if (lower := self._cost(trial, pull)) < cost:
+            lower, trial = self._stepped(point, normal, moment, pull)
+            if lower < cost:
                 return trial, lower / cost
             self.damping = max(self.damping, 0.1 * pull) * 3 * 1.5**attempt
         self.damping = np.inf
@@ -239,23 +286,23 @@ class _Descent:
         return calibrated(point.model, self.records, point.starts)
 
 
-def _solved(curvature: Array, ridge: float, right: Array) -> Array:
+def _solver(curvature: Array, ridge: float) -> Callable[[Array], Array]:
     shifted = curvature.copy()
     shifted.flat[:: len(shifted) + 1] += ridge + 1e-15 * curvature.trace()
     factor = linalg.cho_factor(shifted.T, overwrite_a=True, check_finite=False)
-    return linalg.cho_solve(factor, right, check_finite=False)
+    return partial(linalg.cho_solve, factor, check_finite=False)
 
 
 def _ridge(slope: Array, noise: float, right: Array) -> Array:
     curvature = slope.T @ slope
-    return _solved(curvature, noise + 1e-13 * curvature.trace(), right)
+    return _solver(curvature, noise + 1e-13 * curvature.trace())(right)
 
 
-def _likeliest_pull(normal: _Normal, move: Array, noise: float) -> float:
+def _likeliest_pull(curvature: Array, moment: Array, move: Array, noise: float) -> float:
     """The pull with the most evidence in the linearised problem (MacKay), from `noise` upwards."""
-    curvatures, axes = np.linalg.eigh(normal.curvature)
+    curvatures, axes = np.linalg.eigh(curvature)
     curvatures = np.maximum(curvatures, 1e-16 * curvatures[-1])
-    gradient = normal.gradient @ axes + curvatures * (move @ axes)
+    slopes = moment @ axes + curvatures * (move @ axes)
     pulls = noise * np.logspace(0, 6, 25)[:, None]
-    evidence = gradient**2 / (noise * (curvatures + pulls)) - np.log1p(curvatures / pulls)
+    evidence = slopes**2 / (noise * (curvatures + pulls)) - np.log1p(curvatures / pulls)
     return float(pulls[evidence.sum(1).argmax(), 0])

@@ -15,7 +15,7 @@ from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
 _SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
-_NEAR, _EXPLAINED = 1.1, 0.1
+_NEAR, _FAR, _EXPLAINED = 1.1, 3.0, 0.1
 _HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
 
@@ -151,7 +151,7 @@ def polynomials(ranked: Sequence[Candidate]) -> list[Candidate]:
     """Those that come near the best candidate, if they explain nearly all that is not linear.
 
     The plant is then a polynomial too, or nearly. Beyond the training range, where no held-out
-    stretch goes, they are several times closer to it than tanh, which goes flat.
+    stretch goes, they err in other ways than tanh, which goes flat, and a team of both kinds does best.
     """
     linear = min((c.score for c in ranked if c.line <= 0), default=np.inf)
     most = min(_NEAR * min(c.score for c in ranked), _EXPLAINED * linear)
@@ -172,12 +172,17 @@ def teams(
     """
 
     def widest(pool: Sequence[Candidate], slack: float) -> tuple[float, list[Candidate]]:
+        pool = [c for c in pool if c.score <= _FAR * pool[0].score]
         tried = [[*pool[:size]] for size in range(1, min(most, len(pool)) + 1)]
         scored = [(score(combined([c.run for c in team]), targets), team) for team in tried]
         limit = (1 + slack) * min(error for error, _ in scored)
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
-    error, team = widest(polynomials(ranked) or ranked, slack)
+    error, team = widest(ranked, slack)
+    if smooth := polynomials(ranked)[: most - 1]:
+        lines = {c.line for c in smooth}
+        others = [c for c in ranked if c.line not in lines and c.rank < _NEAR * ranked[0].rank]
+        team = smooth + others[: max(2, len(smooth))]
     linear_error, linear = widest([c for c in ranked if c.line <= 0], min(2 * slack, 0.08))
     return (team if error < (1 - slack / 2) * linear_error - _ROUNDING else linear), linear
 

@@ -27,6 +27,7 @@ from ...cpu.tape.packs import (
     spread,
     start,
     store,
+    store_some,
     where,
 )
 from ...jacobian.tape.program import Op
@@ -120,6 +121,51 @@ def run(form: Form, room: Room, u: Array, x: Array, y: Array, path: Array) -> No
 
 
 @helper
+def _add_outer(to: Array, column: Pointer, row: Pointer) -> None:
+    height, stride = to.shape
+    for j in range(0, stride, LANES):
+        pack = load(row, j)
+        for i in range(height):
+            add_into(start(to), i * stride + j, pack * column[i])
+
+
+@kernel
+def backward(
+    form: Form,
+    packed: tuple[Array, Array],
+    room: tuple[Array, Array, Array, Array],
+    course: tuple[Array, Array],
+    pulls: Array,
+    gradients: tuple[Array, Array, Array],
+) -> None:
+    """Add the gradients of `sum(pulls * y)` along a course of inputs and states.
+
+    They are by `hidden` and by `output`, all with `packed` rows, and by `[the first x, y]`.
+    """
+    (hidden, output), (u, path), (by_hidden, by_output, by_both) = packed, course, gradients
+    features, slopes, by_features, by_drive = (
+        start(room[0]),
+        start(room[1]),
+        start(room[2]),
+        start(room[3]),
+    )
+    n, direct = path.shape[1], len(form[0])
+    for t in range(len(u) - 1, -1, -1):
+        _activate(form, start(path[t]), u, t, features, slopes)
+        for i in range(pulls.shape[1]):
+            by_both[n + i] = pulls[t, i]
+        _add_outer(by_output, start(by_both), features)
+        for j in range(0, output.shape[1], LANES):
+            store(by_features, j, _product(output, start(by_both), j))
+        for k in range(len(hidden)):
+            by_drive[k] = by_features[direct + k] * slopes[k]
+        _add_outer(by_hidden, by_drive, features)
+        for j in range(0, n, LANES):
+            by_state = load(by_features, j) + _product(hidden, by_drive, j)
+            store_some(start(by_both), j, n - j, by_state)
+
+
+@helper
 def _linearise(hidden: Array, output: Array, slopes: Pointer, A: Array) -> None:
     """The derivatives of `[next x, y]` by x. The rows of `A` are padded to whole packs."""
     direct, width = hidden.shape[1], output.shape[1]
@@ -180,10 +226,9 @@ def sensitivities(
     room: tuple[Array, Array, Array, Array, Array],
     weights: tuple[Array, Places, Places],
     course: tuple[Array, Array],
-    rows: tuple[Array, Array, Array, Places],
+    rows: tuple[Array, Array, Places],
     D: Array,
     J: Array,
-    moment: Array,
 ) -> None:
     """Move `D`, the derivatives of `[x, y]` by the weights, along a course of inputs and states.
 
@@ -192,15 +237,14 @@ def sensitivities(
         room: For a block's features, slopes, A and signals, and for one tile. Slopes end in a 1.
         weights: Their columns, in tiles as `D` is, and the places of their slopes and features.
         course: The inputs and the states.
-        rows: `gain`, `carry` and `error`, each (time, outputs), and each time's place in `J`, or
+        rows: `gain` and `carry`, each (time, outputs), and each time's place in `J`, or
             -1. An output's row is `gain * (dy/dw - carry * the previous dy/dw)`.
         D: Shaped (tiles, an even number of rows, TILE).
         J: Takes the rows that have a place: (places, outputs, tiles * TILE).
-        moment: Takes the sum of every row times its error.
     """
     (form, hidden, output, spans), (features, slopes, A, signals, spare) = model, room
-    (columns, slope_of, feature_of), (u, path), (gain, carry, error, place) = weights, course, rows
-    n, p, width = path.shape[1], gain.shape[1], len(moment)
+    (columns, slope_of, feature_of), (u, path), (gain, carry, place) = weights, course, rows
+    n, p, width = path.shape[1], gain.shape[1], J.shape[2]
     for first in range(0, len(u), BLOCK):
         count = min(BLOCK, len(u) - first)
         for t in range(count):
@@ -218,14 +262,12 @@ def sensitivities(
             for t in range(first, first + count):
                 now = _quad(start(signals), (t - first) * TILE)
                 _advance(A[t - first], spans, old, start(columns[tile]), now, new)
-                for i in range(p):
-                    scale, back, miss, kept = gain[t, i], carry[t, i], error[t, i], place[t]
+                for i in range(p if place[t] >= 0 else 0):
+                    scale, back, first_at = gain[t, i], carry[t, i], (place[t] * p + i) * width
                     for c in range(0, TILE, LANES):
                         at = (n + i) * TILE + c
                         row = (load(new, at) - load(old, at) * back) * scale
-                        add_into(start(moment), offset + c, row * miss)
-                        if kept >= 0:
-                            store(start(J), (kept * p + i) * width + offset + c, row)
+                        store(start(J), first_at + offset + c, row)
                 old, new = new, old
             copy(start(D[tile]), old, spare.size)
             for at in range(0, spare.size, LANES):

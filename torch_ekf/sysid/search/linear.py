@@ -154,9 +154,11 @@ def grown(
     runs = [model.trace(record.u, x) for record, x in zip(records, starts, strict=True)]
     z = np.concatenate([np.column_stack([x, r.u]) for r, (_, x) in zip(records, runs, strict=True)])
     hidden = draws.normal(size=(units, z.shape[1])) / np.where(z.std(0) > 1e-9, z.std(0), np.inf)
-    # What an output shows is the likeliest cause of a nonlinearity, and then an input.
-    readings = model.output[model.states :, : z.shape[1]]
-    likely = np.vstack([readings, np.eye(z.shape[1])[model.states :]])[: units // 3]
+    # What an output shows, now or over the next step, is the likeliest cause of a nonlinearity.
+    now = model.output[model.states :, : z.shape[1]]
+    soon = now[:, : model.states] @ model.output[: model.states, : z.shape[1]]
+    likely = np.vstack([now, soon, now + soon, np.eye(z.shape[1])[model.states :]])
+    likely = likely[: 0 if len(model.hidden) else units if unit == "cubic" else units // 2]
     hidden[: len(likely)] = likely + 0.02 * hidden[: len(likely)]
     hidden *= np.insert(present, places, True)[:-1]
     drive = z @ hidden.T

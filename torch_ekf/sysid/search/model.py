@@ -1,6 +1,6 @@
 """The one form that every built-in candidate takes, and how its state is found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,7 +88,7 @@ class Model:
         """Which entries of `hidden`, then of `output`, are weights."""
         return np.concatenate([np.tile(self.read, len(self.hidden)), self.free.ravel()])
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.trained.sum())
 
@@ -106,6 +106,14 @@ class Model:
         """The weights as the kernels read them."""
         hidden, output, reach = map(kernels.packed, (self.hidden.T, self.output.T, self.reach))
         return hidden, output, UNITS.index(self.unit), reach
+
+    @cached_property
+    def _by_state(self) -> Derivatives:
+        return Derivatives(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, which would lose its alignment."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def run(self, u: Array, x: Array, path: Array | None = None) -> Array:
         """The outputs from the state `x`. The states go to `path`."""
@@ -170,8 +178,8 @@ class Model:
     def slope(self, u: Array, path: Array, whitening: Whitening) -> Array:
         """The whitened dy/d(guess), shaped (time * outputs, states)."""
         if len(self.hidden):
-            J, _ = Derivatives(self).along(u, path, whitening, whitening.gain)
-            return J[:, : self.states]
+            self._by_state.restart()
+            return self._by_state.along(u, path, whitening)[:, : self.states]
         rows = self.observability(len(u)) @ self.prior.root
         rows[1:] -= whitening.carry[1:, :, None] * rows[:-1]
         return (whitening.gain[..., None] * rows).reshape(-1, self.states)
@@ -244,14 +252,28 @@ def mean_square(error: Array) -> Array:
     return np.square(np.where(known, error, 0.0)).sum(0) / np.maximum(known.sum(0), 1)
 
 
+def _at_rest(model: Model) -> Array:
+    """A with the units' share, at the mean state and input."""
+    if not len(model.hidden):
+        return model.A
+    u, step = np.zeros((2, model.direct - model.states - 1)), 1e-5 * np.eye(model.states)
+    up, down = ([model.trace(u, x)[1][1] for x in model.prior.mean + s] for s in (step, -step))
+    return np.subtract(up, down).T / 2e-5
+
+
 def stabilised(model: Model) -> Model:
-    """A linear model whose poles outside the unit circle are mirrored to the inside."""
-    if len(model.hidden) or np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-9:
+    """A linear or modal model, with its poles outside the unit circle mirrored to the inside.
+
+    A mode that the input hardly excites can cross it without showing in the error.
+    """
+    if len(model.hidden) and not model.is_modal:
         return model
-    poles, modes = np.linalg.eig(model.A)
+    poles, modes = np.linalg.eig(before := _at_rest(model))
+    if np.abs(poles).max() <= 1 + 1e-9:
+        return model
     shift = poles / np.maximum(np.abs(poles), 1) ** 2 - poles
-    A = model.A + ((modes * shift) @ np.linalg.pinv(modes)).real
+    A = before + ((modes * shift) @ np.linalg.pinv(modes)).real
     A /= max(1.0, np.abs(np.linalg.eigvals(A)).max())  # repeated poles make the mirror inexact
     output = model.output.copy()
-    output[: model.states, : model.states] = A
+    output[: model.states, : model.states] += A - before
     return replace(model, output=output)

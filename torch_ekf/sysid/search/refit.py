@@ -53,4 +53,4 @@ def checked(model: Trained, job: Job, records: list[Record], setting: Setting) -
         except FAILURES:
             return model
         before, after = (score(held_run(m, whole), whole.targets()) for m in (model, new))
-        return new if after <= 1.02 * before and is_stable(new, records) else model
+        return new if after <= 1.03 * before and is_stable(new, records) else model

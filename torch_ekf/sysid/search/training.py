@@ -13,7 +13,7 @@ from ...optim import MultistreamEKF
 from ...schedules.defaults import RecentErrorR
 from ...training import fit
 from ..members import UNITS, Factory, Own
-from .finish import Manner, finished
+from .finish import Manner, finished, is_affordable
 from .jobs import default_dtype
 from .linear import grown, missed_resonance, with_mode
 from .model import Model, calibrated, tuned
@@ -125,7 +125,7 @@ def improved(
         model = copy.deepcopy(model)
         filtered(model.module, records, seconds, 1e-4)
         return [(model.eval(), manner)]
-    if grow:
+    if grow and is_affordable(model, seconds):
         model = _larger(model, records, 1, 2, model.unit, np.random.default_rng(seed))
     return [*_finish(model, records, seconds, 20, manner)]
 
