@@ -29,6 +29,11 @@ class Curve:
         """Index of the first snapshot whose error is at most `target`."""
         return next((i for i, e in enumerate(self.error) if e is not None and e <= target), None)
 
+    def spent_by(self, target: float, what: str = "cpu") -> float:
+        """The seconds, or the "passes", at that snapshot. Infinite if there is none."""
+        first = self.first_at(target)
+        return math.inf if first is None else getattr(self, what)[first]
+
     def save(self, out: Path) -> None:
         path = out / f"{self.task}.{self.runner}.seed{self.seed}.json"
         path.write_text(json.dumps(asdict(self)), encoding="utf-8")

@@ -98,8 +98,7 @@ def _by_task(curves: list[Curve]) -> dict[str, Field]:
 
 
 def _reached(runs: list[Curve], error: float, spent: str = "cpu") -> str:
-    firsts = [(getattr(curve, spent), curve.first_at(error)) for curve in runs]
-    return _spread([math.inf if i is None else costs[i] for costs, i in firsts], 2, "never")
+    return _spread([curve.spent_by(error, spent) for curve in runs], 2, "never")
 
 
 def _spread(values: list[float], digits: int, infinite: str) -> str:

@@ -7,8 +7,12 @@ favours settings that start quickly.
 For that reason the wash-outs are set from the plants instead. In a model fitted to training data,
 the error left by a zero initial state is 0.37 mV after 160 samples and 0.11 mV after 200 on
 Silverbox; on Wiener-Hammerstein it is 0.45 mV after 80 and 0.06 mV after 100.
+
+On kin8nm every runner gets to a good model, so there a trial's score is the CPU time that this
+takes on the hold-out: the median of three seeds.
 """
 
+from math import inf
 from typing import Any, NamedTuple
 
 
@@ -16,6 +20,7 @@ class Search(NamedTuple):
     seconds: float  # CPU time of one trial.
     fixed: dict[str, Any]
     trials: list[tuple[dict[str, Any], float]]  # Settings, and the hold-out RMSE they gave.
+    by_time: bool = False  # The scores are instead the seconds to a good model.
 
     def best(self) -> dict[str, Any]:
         return self.fixed | min(self.trials, key=lambda trial: trial[1])[0]
@@ -166,44 +171,55 @@ SEARCHES = {
         ],
     ),
     ("kin8nm", "adam"): Search(
-        7,
+        2.5,
         {},
         [
-            ({"lr": 3e-3, "batch": 256}, 0.07257),
-            ({"lr": 1e-2, "batch": 256}, 0.07127),
-            ({"lr": 3e-2, "batch": 256}, 0.0715),
-            ({"lr": 3e-2, "batch": 1024}, 0.0709),
+            ({"lr": 3e-2, "batch": 512, "steps": 2500}, inf),
+            ({"lr": 3e-2, "batch": 1024, "steps": 2000}, 1.00),
+            ({"lr": 6e-2, "batch": 1024, "steps": 1600}, 0.88),
+            ({"lr": 6e-2, "batch": 2048, "steps": 1200}, 1.16),
+            ({"lr": 1e-1, "batch": 2048, "steps": 900}, 0.72),
+            ({"lr": 1e-1, "batch": 2048, "steps": 600}, 2.10),
+            ({"lr": 2e-1, "batch": 2048, "steps": 700}, inf),
         ],
+        by_time=True,
     ),
     ("kin8nm", "lbfgs"): Search(
-        7,
+        2.5,
         {"dtype": "float32"},
         [
-            ({"history": 20, "penalty": 0.0}, 0.06859),
-            ({"history": 20, "penalty": 1e-5}, 0.06883),
-            ({"history": 20, "penalty": 1e-4}, 0.06754),
-            ({"history": 100, "penalty": 1e-5}, 0.0682),
+            ({"history": 20, "penalty": 1e-4}, 0.97),
+            ({"history": 50, "penalty": 1e-4}, 0.64),
+            ({"history": 50, "penalty": 1e-5}, 0.69),
+            ({"history": 100, "penalty": 1e-4}, 0.62),
+            ({"history": 100, "penalty": 3e-5}, 0.66),
         ],
+        by_time=True,
     ),
     ("kin8nm", "lm"): Search(
-        7,
+        2.5,
         {"dtype": "float32"},
         [
-            ({"lr": 1.0, "batch": 10_000}, 0.06726),
-            ({"lr": 0.3, "batch": 10_000}, 0.06864),
-            ({"lr": 0.3, "batch": 2_000}, 0.0673),
-            ({"lr": 0.05, "batch": 2_000}, 0.07044),
+            ({"lr": 1.0, "batch": 10_000}, 1.04),
+            ({"lr": 0.5, "batch": 2_900}, 0.62),
+            ({"lr": 0.6, "batch": 1_900}, 0.54),
+            ({"lr": 0.3, "batch": 1_900}, 0.45),
+            ({"lr": 0.3, "batch": 1_400}, 0.52),
+            ({"lr": 0.15, "batch": 1_900}, 0.78),
         ],
+        by_time=True,
     ),
     ("kin8nm", "ekf"): Search(
-        15,
-        {"runs": 3},
+        2.5,
+        {"dtype": "float32"},
         [
-            ({"steps": 800, "batch": 16}, 0.0683),
-            ({"steps": 450, "batch": 32}, 0.0694),
-            ({"steps": 450, "batch": 32, "q": 3e-5}, 0.0688),
-            ({"steps": 230, "batch": 64}, 0.069),
+            ({"steps": 1600, "batch": 16}, 0.71),
+            ({"steps": 750, "batch": 32}, 0.26),
+            ({"steps": 750, "batch": 32, "p0": 1.0}, 0.21),
+            ({"steps": 625, "batch": 48}, 0.28),
+            ({"steps": 625, "batch": 48, "p0": 1.0}, 0.26),
         ],
+        by_time=True,
     ),
 }
 

@@ -1,9 +1,10 @@
-"""Print the hold-out error of every trial in settings.py. No test data is scored."""
+"""Print the hold-out score of every trial in settings.py. No test data is scored."""
 
+from ..studies import median
 from .harness import measure, prepare_process
 from .options import make_parser
 from .settings import SEARCHES
-from .tasks import load
+from .tasks import COURSES, load
 
 
 def main() -> None:
@@ -15,8 +16,11 @@ def main() -> None:
         task, score = load(name, args.data, hold_out=True)
         budget = args.budget or search.seconds
         for settings, recorded in search.trials:
-            error = measure(runner, task, score, budget, 0, search.fixed | settings).final
-            print(f"{name} {runner} {settings}: {error:.4g} (recorded {recorded:.4g})", flush=True)
+            seeds = range(3 if search.by_time else 1)
+            runs = [measure(runner, task, score, budget, s, search.fixed | settings) for s in seeds]
+            good = COURSES[name].good_enough
+            now = median(run.spent_by(good) if search.by_time else run.final for run in runs)
+            print(f"{name} {runner} {settings}: {now:.4g} (recorded {recorded:.4g})", flush=True)
 
 
 if __name__ == "__main__":

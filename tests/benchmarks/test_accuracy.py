@@ -14,7 +14,9 @@ from benchmarks import datasets, physical
 from benchmarks.accuracy import recipes
 from benchmarks.accuracy.__main__ import STUDIES, main
 from benchmarks.race import __main__ as race
-from benchmarks.race.curves import load_curves
+from benchmarks.race import tune
+from benchmarks.race.curves import Curve, load_curves
+from benchmarks.race.settings import Search
 
 RECORDS = {
     "silverbox": ["test_multisine", "test_arrow_full", "test_arrow_no_extrapolation"],
@@ -71,6 +73,20 @@ def test_the_race_scores_each_runner_draws_and_resumes(data, capsys, monkeypatch
     assert [curve for curve in resumed if curve.seed == 0] == curves
     assert [(c.task, c.runner) for c in resumed if c.seed == 1] == [("kin8nm", "adam")]
     assert "| Adam | 2 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("by_time", "score"), [(True, "2"), (False, "0.05")])
+def test_a_trial_scores_its_time_or_its_final_error(by_time, score, data, capsys, monkeypatch):
+    def measure(runner, task, _, budget, seed, settings):
+        cpu = [0.5, [1, 9, 2][seed], 10]
+        return Curve(task.name, runner, seed, budget, settings, 0, cpu, cpu, [0.1, 0.07, 0.05])
+
+    monkeypatch.setattr(tune, "SEARCHES", {("kin8nm", "adam"): Search(1, {}, [({}, 0)], by_time)})
+    monkeypatch.setattr(tune, "measure", measure)
+    monkeypatch.setattr(tune, "prepare_process", lambda: None)
+    monkeypatch.setattr(sys, "argv", ["tune", "--data", str(data)])
+    tune.main()
+    assert f": {score} (" in capsys.readouterr().out
 
 
 def test_the_manual_shows_the_recipes_that_are_measured():

@@ -3,6 +3,7 @@
 A run that is cut short ends with Q still high, so the last one is sized to the time that is left.
 """
 
+import torch
 from torch import nn
 
 import torch_ekf as ekf
@@ -24,9 +25,11 @@ def run(
     batch: int | None = None,
     trajectory: int | None = None,
     q: float | None = None,
+    dtype: str = "float64",
+    p0: float | None = None,
 ) -> None:
     kind = ekf.MultistreamEKF if task.recurrent else ekf.GEKF
-    optimizer = kind(model, q=q and ekf.ErrorScaledQ(q))
+    optimizer = kind(model, p0=p0, q=q and ekf.ErrorScaledQ(q), dtype=getattr(torch, dtype))
     shape = {"streams" if task.recurrent else "batch_size": batch, "trajectory": trajectory}
     samples = (batch or (16 if task.recurrent else 4)) / (1 - _PRIMING * task.recurrent)
 
