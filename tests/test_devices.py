@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 import torch_ekf as ekf
 from benchmarks.speed import operators, workloads
 from torch_ekf import _tensors
+from torch_ekf._tensors import constant
 from torch_ekf.jacobian import layout
 
 REAL = ["cpu", *["cuda"] * torch.cuda.is_available()]
@@ -72,6 +73,14 @@ def test_the_watcher_sees_a_copy_from_the_host():
 def test_a_default_step_on_one_sample_takes_at_most_ninety_operators():
     model = nn.Sequential(nn.Linear(8, 15), nn.Tanh(), nn.Linear(15, 1)).to("meta")
     assert operators._count(workloads.update(ekf.GEKF(model))) <= 90
+
+
+def test_a_constant_that_was_only_traced_is_not_kept():
+    reference = torch.zeros(())
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        constant(reference, 2.5, 7.5)
+    assert constant(reference, 2.5, 7.5).tolist() == [2.5, 7.5]
+    assert constant(reference, 2.5, 7.5) is constant(reference, 2.5, 7.5)
 
 
 def relabel(tree, old, new):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch._C._dynamo.guards import TensorGuards
 
 PLAIN = (Tensor, torch.nn.Parameter)
+_MOST_CONSTANTS = 1024
 _constants: dict[object, Tensor] = {}
 
 
@@ -68,8 +69,9 @@ def constant(reference: Tensor, *values: float) -> Tensor:
     if type(reference) is Tensor and key in _constants:
         return _constants[key]
     made = torch.stack([like(value, reference) for value in values])
-    # One that is only traced, or captured, has no values yet.
-    if type(made) is Tensor and not (made.is_cuda and torch.cuda.is_current_stream_capturing()):
+    # One that is only traced, or captured, has no values yet. None is dropped: a graph may use it.
+    real = type(made) is Tensor and not (made.is_cuda and torch.cuda.is_current_stream_capturing())
+    if real and len(_constants) < _MOST_CONSTANTS:
         _constants[key] = made
     return made
 

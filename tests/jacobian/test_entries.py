@@ -72,6 +72,12 @@ def test_single_precision_still_sees_slight_mixing_in_a_weak_branch():
     assert entries.by_sample(model(torch.randn(64, 3)), trainable(model), 64) is None
 
 
+def test_slopes_whose_squares_overflow_do_not_pass_for_independent():
+    model = nn.Linear(3, 1)
+    output = 1e22 * model(torch.randn(64, 3)).cumsum(0)
+    assert entries.by_sample(output, trainable(model), 64) is None
+
+
 @pytest.mark.parametrize("shape", [(256, 3), (2, 128, 3)], ids=str)
 def test_observe_takes_no_pass_for_each_row(shape, monkeypatch):
     monkeypatch.setattr(graph, "coupled", None)

@@ -119,9 +119,8 @@ class CompiledFilter:
         space.job.loss = 0.0
         w = _NO_WEIGHTS[0] if weight is None else doubles(weight)
         batches = _batches(taped, size, x, y, w, *_NO_SOURCES)
-        self._drive(
-            space, noise, space.run(runs.run_batches, batches), len(x), size, size * outputs
-        )
+        run = space.run(runs.run_batches, batches)
+        self._drive(space, noise, run, len(x), size, size * outputs)
         return space.job.loss
 
     def run_batch(

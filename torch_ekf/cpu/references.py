@@ -4,10 +4,9 @@ numba passes a tuple by value: for twenty arrays, two hundred arguments in every
 those, and the code that takes them from Python, took longer than all the arithmetic.
 """
 
-import operator
 from array import array
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 from zlib import crc32
 
 import numpy as np
@@ -41,20 +40,14 @@ class Packed(Generic[Parts]):
 
 def _words(parts: tuple[object, ...]) -> Iterator[int]:
     for part in parts:
-        if isinstance(part, np.ndarray):  # the zeros say that no object owns it
-            yield from (
-                0,
-                0,
-                part.size,
-                part.itemsize,
-                part.ctypes.data,
-                *part.shape,
-                *part.strides,
-            )
+        if isinstance(part, np.ndarray):
+            assert part.flags.c_contiguous  # a routine is compiled once, and for no other kind
+            yield from (0, 0, part.size, part.itemsize, part.ctypes.data)  # no object owns it
+            yield from (*part.shape, *part.strides)
         elif isinstance(part, tuple):
             yield from _words(part)
         else:
-            yield part.address if isinstance(part, Packed) else operator.index(part)  # type: ignore[arg-type]
+            yield part.address if isinstance(part, Packed) else cast(int, part)
 
 
 class _Reference(types.Type):

@@ -126,38 +126,42 @@ class DriftQ(_TrendQ):
         if step._progress is not None and not step._one_layer:
             return SEARCH(step)
         trend, memory = self._recall(step.delta, step.error.shape[1], step._one_layer)
-        level, count, outputs = step._level_by_output, step._count, step.error.shape[1]
-        root, fixed = count**0.5, partial(constant, level)
+        level, root = step._level_by_output, step._count**0.5
         assert step._state.memory is not None
         recent = step._state.memory[moments.RECENT].add(level, alpha=1e-9)
         z, squares = self._evidence(step, trend, root, recent)
+        after = self._advanced(memory, z, root, step._count, squares)
+        step._remember(memory, after)
 
-        # The whole memory moves at once. The logarithm and the alarm are each pushed by a rate
-        # times (z - doubt), the first harder below the knee: a small Q costs little to try.
-        knee = math.exp(-self.KNEE / 2)
+        surge = z.clamp(constant(z, 0), memory[2])
+        log = surge.addmv(constant(z, 1, 1)[None], after[:2], beta=2.5)[0]  # and the alarm
+        information = reduced(Tensor.mean, after[BY_OUTPUT:] / level)
+        unit = after[3] / torch.threshold(information, TINY, math.inf)
+        q = times(log.clamp_max_(self.MOST).exp_() * unit, _samples_left(step))
+        return q if step._one_layer else q.clamp_max_(self.CEILING)
+
+    def _advanced(
+        self,
+        memory: Tensor,
+        z: Tensor,
+        root: float | Tensor,
+        count: float | Tensor,
+        squares: Tensor,
+    ) -> Tensor:
+        """The next memory, made as one vector to save operators."""
+        fixed, outputs, knee = partial(constant, z), squares.shape[1], math.exp(-self.KNEE / 2)
+        # The logarithm and the alarm each gain a rate times (z - doubt). Below the knee the first
+        # rate is boosted by exp((KNEE - log) / 2), since a small Q costs little to try.
         boost = fixed(math.exp(-0.5), 1).pow(memory[0]).clamp_min_(knee)
-        slope, offset = (
-            fixed(self.RATE / knee, 0.4 / knee),
-            fixed(-self.RATE * self.DOUBT / knee, -0.2 / knee),
-        )
-        push = times(offset.addcmul(slope, z).mul_(boost), root)
+        rates = self.RATE / knee, 0.4 / knee
+        push = fixed(-self.DOUBT * rates[0], -0.5 * rates[1]).addcmul(fixed(*rates), z).mul_(boost)
         samples = fixed(count) if isinstance(count, float) else count[None]
-        news = torch.cat(
-            [push, z.abs(), samples, squares[0] if len(squares) == 1 else squares.sum(0)]
-        )
-        after = news.addcmul_(fixed(1, 1, 0, 1, *[1] * outputs), memory).clamp_(
+        by_output = squares[0] if len(squares) == 1 else squares.sum(0)
+        news = torch.cat([times(push, root), z.abs(), samples, by_output])
+        return news.addcmul_(fixed(1, 1, 0, 1, *[1] * outputs), memory).clamp_(
             fixed(self.LEAST, 0, 0, 0, *[0] * outputs),
             fixed(self.MOST, 10, 10, math.inf, *[math.inf] * outputs),
         )
-        step._remember(memory, after)
-
-        surge = z.clamp(fixed(0), memory[2])
-        share = surge.addmv(fixed(1, 1)[None], after[:2], beta=2.5)[0].clamp_max_(self.MOST).exp_()
-        information = reduced(Tensor.mean, after[BY_OUTPUT:] / level)
-        q = times(
-            share * after[3] / torch.threshold(information, TINY, math.inf), _samples_left(step)
-        )
-        return q if step._one_layer else q.clamp_max_(self.CEILING)
 
 
 class LabelDriftQ(_TrendQ):
