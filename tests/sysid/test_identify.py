@@ -10,6 +10,7 @@ from scipy import signal
 from torch import nn
 
 import torch_ekf as ekf
+from torch_ekf.sysid.search.recipes import EFFORTS
 
 pytestmark = [pytest.mark.usefixtures("brief"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 U, NOISE = np.random.default_rng(0).normal(size=(2, 400))
@@ -64,6 +65,22 @@ def test_it_warns_when_nothing_beats_the_mean_and_ignores_constant_columns():
     assert len(caught) == 1
     assert "'off' is constant" in str(plant)
     assert (plant.simulate(inputs).flat == 0.1).all()
+
+
+def test_it_warns_of_a_plant_that_is_unstable_without_its_controller():
+    y = signal.lfilter([0, 1], [1, -(1.1 - 0.5)], U)
+    with pytest.warns(RuntimeWarning) as caught:
+        identify(U - 0.5 * y, y + 0.001 * NOISE)
+    assert any("unstable (a pole of size 1.100)" in str(w.message) for w in caught)
+
+
+def test_a_short_nonlinear_record_gets_many_members_that_differ(monkeypatch):
+    monkeypatch.setitem(EFFORTS, "quick", EFFORTS["quick"]._replace(team=1, folds=2, members=4))
+    y = np.tanh(2 * Y)
+    plant = identify(U[:300], y[:300])
+    assert len({member.output.sum().item() for member in plant.members}) == 4
+    error = (plant.simulate(U[300:], y[300:310]) - y[300:]).std()
+    assert error < 0.5 * plant.report.linear_error[0]
 
 
 def test_the_users_own_model_can_win_and_be_saved(tmp_path):

@@ -10,9 +10,10 @@ from scipy import signal
 from torch_ekf.nn import RMLP, StateSpace
 from torch_ekf.sysid.members import UNITS, Network, trimmed_mean
 from torch_ekf.sysid.search import arx, baseline, judging, training, views
-from torch_ekf.sysid.search.derivatives import Derivatives, Whitening
-from torch_ekf.sysid.search.finish import Manner, finished
-from torch_ekf.sysid.search.linear import grown
+from torch_ekf.sysid.search.derivatives import Derivatives, Whitening, gradient
+from torch_ekf.sysid.search.descent import Manner
+from torch_ekf.sysid.search.finish import finished
+from torch_ekf.sysid.search.linear import _modal, grown, missed_resonance, with_mode
 from torch_ekf.sysid.search.model import Model, stabilised
 from torch_ekf.sysid.search.records import Record, sample, split, total
 
@@ -22,10 +23,10 @@ def draws():
     return np.random.default_rng(0)
 
 
-def random_model(draws, unit="tanh", states=5):
-    output = 0.15 * draws.normal(size=(states + 2, states + 2 + 1 + 3))
-    model = Model.of(output, states, 0.4 * draws.normal(size=(3, states + 3)), unit)
-    return replace(model, reach=np.full(3, 0.8))
+def random_model(draws, unit="tanh", states=5, units=3):
+    output = 0.15 * draws.normal(size=(states + 2, states + 2 + 1 + units)) / (1 + states // 8)
+    model = Model.of(output, states, 0.4 * draws.normal(size=(units, states + 3)), unit)
+    return replace(model, reach=np.full(units, 0.8))
 
 
 def filtered(draws, poles, length, delay=0, noise=0.01, hold=1):
@@ -38,25 +39,51 @@ def linear_search(records):
     return baseline.search(records, 1, 0.2)
 
 
-@pytest.mark.parametrize("unit", UNITS)
-def test_the_kernels_match_the_module_and_autograd(draws, unit):
-    model, u, x = random_model(draws, unit), draws.normal(size=(12, 2)), draws.normal(size=5)
-    y, path = model.trace(u, x)
-    plain = Whitening.of(y, np.ones(2), np.zeros(2))
-    model = replace(model, prior=model.prior._replace(root=np.eye(5)))
-    J = Derivatives(model, model.trained).along(u, path, plain)[:, : model.size + 5]
+def autograd_jacobian(model, u, x):
+    """The run of the tensor module, and its derivatives by hidden, output and the state."""
 
     def run(hidden, output, state):
-        weights, arguments = (
-            {"hidden": hidden, "output": output},
-            (torch.tensor(u)[None], state[None]),
-        )
-        return torch.func.functional_call(Network.of(model), weights, arguments)[0][0]
+        weights = {"output": output} | ({"hidden": hidden} if len(hidden) else {})
+        arguments = torch.tensor(u)[None], state[None]
+        return torch.func.functional_call(network, weights, arguments)[0][0]
 
-    point = tuple(map(torch.tensor, (model.hidden, model.output, x)))
-    expected = torch.cat([j.flatten(2) for j in torch.autograd.functional.jacobian(run, point)], 2)
-    np.testing.assert_allclose(y, run(*point), atol=1e-12)
-    np.testing.assert_allclose(J, expected.flatten(0, 1), atol=1e-12)
+    network, point = Network.of(model), tuple(map(torch.tensor, (model.hidden, model.output, x)))
+    parts = torch.autograd.functional.jacobian(run, point)
+    return run(*point).numpy(), torch.cat([part.flatten(2) for part in parts], 2).numpy()
+
+
+@pytest.mark.parametrize(
+    ("unit", "states", "units", "length"),
+    [
+        *((unit, 5, 3, 12) for unit in UNITS),
+        ("tanh", 9, 11, 70),
+        ("tanh", 1, 8, 5),
+        ("tanh", 8, 0, 9),
+    ],
+)
+def test_the_kernels_match_the_module_and_autograd(draws, unit, states, units, length):
+    model = random_model(draws, unit, states, units)
+    if not units:  # in blocks, whose zeros the kernel passes over
+        model.A[:] *= np.arange(states)[:, None] // 2 == np.arange(states) // 2
+    u, x = draws.normal(size=(length, 2)), draws.normal(size=states)
+    (y, path), (expected_y, J) = model.trace(u, x), autograd_jacobian(model, u, x)
+    np.testing.assert_allclose(y, expected_y, atol=1e-12)
+
+    J[..., -states:] = J[..., -states:] @ model.prior.root
+    y[2, 0], noise, pole = np.nan, np.array([0.5, 2]), np.array([0.9, 0.3])
+    white = J / noise[:, None]
+    white[1:] = (white[1:] - pole[:, None] * white[:-1]) / np.sqrt(1 - pole**2)[:, None]
+    white[2, 0], white[3, 0] = 0, J[3, 0] / noise[0]
+    whitening, chosen = Whitening.of(y, noise, pole), draws.random(model.size) < 0.7
+    kept, derivatives = np.arange(length) % 3 != 1, Derivatives(model, chosen)
+    parts = slice(3), slice(3, None)
+    rows = np.vstack([derivatives.along(u[t], path[t], whitening.cut(t), kept[t]) for t in parts])
+    expected = white[kept].reshape(len(rows), -1)[:, np.append(chosen, [True] * states)]
+    np.testing.assert_allclose(rows[:, : chosen.sum() + states], expected, atol=1e-11)
+
+    error = draws.normal(size=y.shape)
+    found = np.concatenate(gradient(model, u, path, whitening.transposed(error)))
+    np.testing.assert_allclose(found, np.tensordot(error, white), atol=1e-10)
 
 
 def test_the_filters_networks_keep_their_outputs_in_the_common_form(draws):
@@ -102,6 +129,62 @@ def test_a_cautious_finish_does_not_fit_noise(draws):
     models = (finished(start, train, 1, 10, Manner(cautious=c)) for c in (True, False))
     cautious, bold = (judging.score(m.simulate(test.u, test.y[:20]), test.y) for m in models)
     assert cautious < 0.55 < bold
+
+
+def test_a_whitened_finish_is_not_misled_by_a_wandering_sensor(draws):
+    truth, u = Model.of(np.array([[0.6, 1, 0], [1, 0, 0]]), 1), draws.normal(size=(600, 1))
+    y = truth.run(u, np.zeros(1)) + 0.1 * draws.normal(size=(600, 1)).cumsum(0)
+    fits = (finished(truth, [Record(u, y)], 1, 10, Manner(whitens=w)) for w in (True, False))
+    white, plain = (
+        np.abs(m.observability(30) * m.output[0, 1] - truth.observability(30)).sum() for m in fits
+    )
+    assert white < min(0.05, plain / 2)
+
+
+def test_weight_on_the_peaks_fits_them_better(draws):
+    u = signal.lfilter([0.2], [1, -0.98], draws.normal(size=(4000, 1)), axis=0)
+    y, start = u + 0.1 * u**3, Model.of(np.array([[0.1, 0.1, 0], [0.1, 1, 0]]), 1)
+    fits = (finished(start, [Record(u, y)], 1, 10, Manner(peaks=p)) for p in (True, False))
+    stressed, plain = (np.abs(m.simulate(u, y[:20]) - y).max() for m in fits)
+    assert stressed < 0.8 * plain
+
+
+def test_a_missed_resonance_is_found_and_added(draws):
+    u = draws.normal(size=(8000, 1))
+    modes = [
+        signal.lfilter([0, gain], [1, -2 * 0.98 * np.cos(angle), 0.98**2], u, axis=0)
+        for gain, angle in [(0.1, 0.3), (0.2, 1.0), (0.05, 0.6)]
+    ]
+    both, records = [Record(u, modes[0] + modes[1])], [Record(u, sum(modes))]
+    model = _modal(linear_search(both).small.models[0], both)
+    assert model.is_modal
+    assert missed_resonance(model, [Record(u, both[0].y + 0.1 * u[::-1])], draws) is None
+    pole = missed_resonance(model, records, draws)
+    assert np.angle(pole) == pytest.approx(0.6, abs=0.03)
+    larger = finished(with_mode(model, records, pole, draws), records, 1, 20, Manner())
+    assert np.abs(larger.simulate(u, records[0].y[:50]) - records[0].y).max() < 1e-3
+
+
+def test_polynomials_join_the_team_only_if_they_explain_the_plant(draws):
+    def candidate(line, unit, score):
+        run = score * np.stack([np.ones((4, 1))] * 2)
+        return judging.Candidate(unit, line, [random_model(draws, unit)], run, score, 1, Manner())
+
+    def team(polynomial, linear):
+        kinds = [(1, "tanh", 1.0), (2, "cubic", polynomial), (0, "tanh", linear)]
+        ranked = [candidate(*kind) for kind in kinds]
+        return {c.line for c in judging.teams(ranked, np.zeros((4, 1)), 5, 0.01)[0]}
+
+    assert (team(1.05, 20), team(1.2, 20), team(1.05, 5)) == ({1, 2}, {1}, {1})
+
+
+def test_a_mode_that_the_units_make_unstable_is_mirrored(draws):
+    output = np.zeros((5, 7))
+    output[:4, :4], output[3, 6], output[4, 3] = 0.5 * np.eye(4), 0.75, 1
+    model = Model.of(output, 4, np.eye(1, 6, 3))
+    model.free[:4, :4] = np.arange(4)[:, None] // 2 == np.arange(4) // 2
+    y = stabilised(model).run(np.zeros((3, 1)), np.array([0, 0, 0, 1e-4]))[:, 0]
+    np.testing.assert_allclose(y[1:] / y[:-1], 1 / 1.25, rtol=1e-5)
 
 
 @pytest.mark.parametrize("lengths", [[100], [5000], [3000, 40, 9000], [30] * 40])

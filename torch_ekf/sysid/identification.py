@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 EFFORTS = ("quick", "normal", "thorough")
 _USEFUL = 0.95  # of the mean's error; the best of many candidates gains a little by luck
+_POOR, _UNSTABLE = 0.1, 1.003  # a share of the mean's error, and a pole's size
 
 
 def identify(
@@ -96,7 +97,7 @@ def _assembled(
     runs = [candidate.run[0] for candidate in outcome.team]  # the long ones
     error, mean_error = in_units(combined(runs)), in_units(outcome.mean_run)
     ranking = sorted(outcome.ranking, key=lambda candidate: candidate.score)
-    delays = outcome.delays[: len(u.names)]
+    delays = outcome.baseline.delays[: len(u.names)]
     for name, delay in zip(u.names, delays, strict=True):
         notes += [f"{name!r} has a dead time of at least {delay} samples."] * (delay > 0)
     if outcome.discarded:
@@ -107,6 +108,12 @@ def _assembled(
         for name, own, mean in zip(y.names, error, mean_error, strict=True)
         if own > _USEFUL * mean
     ]
+    is_poor = any(own > _POOR * mean for own, mean in zip(error, mean_error, strict=True))
+    if is_poor and (pole := outcome.baseline.growth) > _UNSTABLE:
+        doubts.append(
+            f"The plant looks unstable (a pole of size {pole:.3f}), and only stable models are "
+            "tried. If a controller held it, identify the closed loop from its reference instead."
+        )
     report = Report(
         outputs=y.names,
         error=error,

@@ -68,7 +68,26 @@ def designs(records: list[Record], scale: int) -> list[Design]:
 
 
 def models(records: list[Record], wanted: list[Design], rows: int = 30_000) -> Iterator[Model]:
-    """A stable model of each design, from one factorisation. They share a time scale."""
+    """A stable model of each design. They share a time scale."""
+    probe = sample(records, 4000, 1000)
+    for design, model in zip(wanted, _least_squares(records, wanted, rows), strict=True):
+        model = stabilised(model)
+        if is_driven(probe):
+            yield trusting(afresh(model, probe, [np.zeros(model.states)] * len(probe)), 0.2)
+        else:  # its last outputs are its state, as in any forecast by AR
+            noise, memory = np.full(model.outputs, 1e-4), design.order * design.scale
+            yield replace(model, prior=model.prior._replace(noise=noise, memory=memory))
+
+
+def growth(records: list[Record]) -> float:
+    """The size of the largest pole, on which one-step fits of several orders agree."""
+    wanted = [d for d in designs(records, 1) if d.order <= 8 and d.ridge == _RIDGES[1]][-3:]
+    fits = _least_squares(records, wanted, 30_000)
+    return min(float(np.abs(np.linalg.eigvals(model.A)).max()) for model in fits)
+
+
+def _least_squares(records: list[Record], wanted: list[Design], rows: int) -> Iterator[Model]:
+    """All from one factorisation."""
     m, p = records[0].u.shape[1], records[0].y.shape[1]
     most, scale = max(design.order for design in wanted), wanted[0].scale
     used = sample(records, rows, 50 * scale + 2000) if is_driven(records) else records
@@ -76,30 +95,25 @@ def models(records: list[Record], wanted: list[Design], rows: int = 30_000) -> I
     for part in pieces(used, 20_000)[: 1 + rows * len(used) // total(used) + rows // 20_000]:
         table = _table(part, most, scale)
         R, count = linalg.qr(np.vstack([R, table]), mode="r")[0][: len(R)], count + len(table)
-    probe = sample(records, 4000, 1000)
     for order, group in groupby(wanted, lambda design: design.order):
         width = m + 1 + order * (m + p)
         U, s, Vt = np.linalg.svd(R[:width, :width])
         for design in group:
             theta = (R[:width, -p:].T @ U * (s / (s**2 + count * design.ridge))) @ Vt
-            yield _observer_form(theta, m, order, scale, probe)
+            yield _observer_form(theta, m, order, scale)
 
 
 def fitted(records: list[Record], design: Design) -> Model:
     return next(models(records, [design], 100_000))
 
 
-def _observer_form(theta: Array, m: int, order: int, scale: int, probe: list[Record]) -> Model:
+def _observer_form(theta: Array, m: int, order: int, scale: int) -> Model:
     p = len(theta)
     F, g = _network(order, 1 - 1 / scale)
     gains = theta[:, m + 1 :].reshape(p, order, p + m).transpose(1, 0, 2).reshape(order * p, -1)
     reading = np.column_stack([np.kron(g, np.eye(p)), theta[:, : m + 1]])
     moving = np.column_stack([np.kron(F.T, np.eye(p)), gains[:, p:], np.zeros(order * p)])
-    model = stabilised(Model.of(np.vstack([moving + gains[:, :p] @ reading, reading]), order * p))
-    if not is_driven(probe):  # its last outputs are its state, as in any forecast by AR
-        exact = model.prior._replace(noise=np.full(p, 1e-4), memory=order * scale)
-        return replace(model, prior=exact)
-    return trusting(afresh(model, probe, [np.zeros(model.states)] * len(probe)), 0.2)
+    return Model.of(np.vstack([moving + gains[:, :p] @ reading, reading]), order * p)
 
 
 def dead_times(records: list[Record]) -> tuple[int, ...]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import arx
-from .finish import Manner, finished
+from .descent import Manner
+from .finish import finished
 from .judging import Candidate, held_run, judged, leaders
 from .linear import Reduction
 from .model import Model
@@ -23,7 +24,7 @@ class Baseline(NamedTuple):
     """The records without their dead time, their folds, and the linear models of those.
 
     `entrants` holds the best of each kind. Of those fitted by their free run, `best` is one, and
-    `small` is the smallest that comes near it.
+    `small` is the smallest that comes near it. `growth` is the largest pole of a one-step fit.
     """
 
     delays: tuple[int, ...]
@@ -32,6 +33,7 @@ class Baseline(NamedTuple):
     entrants: list[Candidate]
     best: Candidate
     small: Candidate
+    growth: float
 
 
 def search(records: list[Record], most_folds: int, seconds: float) -> Baseline:
@@ -49,7 +51,7 @@ def search(records: list[Record], most_folds: int, seconds: float) -> Baseline:
     ladder = _ladder(folds, sources, seconds / len(folds))
     lowest = min(c.rank for c in ladder)
     best, small = (next(c for c in ladder if c.rank <= near * lowest) for near in (1.01, 1.1))
-    return Baseline(delays, moved, folds, leaders([best, *sources]), best, small)
+    return Baseline(delays, moved, folds, leaders([best, *sources]), best, small, arx.growth(moved))
 
 
 def _split(records: list[Record], most: int) -> list[Fold]:

@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 
 from ..members import Factory
 from . import baseline, refit, training, views
-from .finish import Manner
+from .baseline import Baseline
+from .descent import Manner
 from .jobs import FAILURES, Setting, isolated, run_all
 from .judging import Candidate, held_run, integrates, is_stable, judged, leaders, polynomials, teams
 from .model import Model
@@ -21,6 +22,7 @@ from .training import Stage, Trained
 
 Job = Callable[[], Sequence[Stage]]
 _HELPFUL, _PROMISING = 0.005, 0.03  # gains that earn more work, and growth
+_MOST_REFIT = 25  # first doses
 _ROOMY = 50  # samples for each weight, with which a model may grow
 
 
@@ -33,7 +35,7 @@ class Entry(NamedTuple):
 class Outcome(NamedTuple):
     """`members` were fitted to all the data. The runs in the rest are on held-out `targets`."""
 
-    delays: tuple[int, ...]
+    baseline: Baseline
     members: list[tuple[str, Trained]]
     team: list[Candidate]
     linear: list[Candidate]
@@ -83,9 +85,8 @@ class Contest:
             members = self._refitted(chosen)
             bar.update()
         mean_run = np.concatenate([fold.mean_run() for fold in self.folds])
-        delays = self.baseline.delays
         return Outcome(
-            delays, members, chosen, linear, ranking, self.targets, mean_run, self.discarded
+            self.baseline, members, chosen, linear, ranking, self.targets, mean_run, self.discarded
         )
 
     def _seed(self) -> int:
@@ -121,16 +122,13 @@ class Contest:
 
     def _later_round(self, plan: Round) -> None:
         """More work on the leaders whose last dose helped, and new starts like the best."""
-        ranking = [c for c in leaders(self.candidates) if c.line >= 0]
+        ranked = leaders(self.candidates)
+        ranking = [c for c in ranked if c.line >= 0]
         ranking = [c for c in ranking if c.score < 4 * ranking[0].score]
-        ranking = list(
-            {c.line: c for c in [*polynomials(leaders(self.candidates))[:1], *ranking]}.values()
-        )
+        ranking = [*{c.line: c for c in polynomials(ranked)[:1] + ranking}.values()]
         hopeful = [c for c in ranking[: plan.kept + 1] if self._is_hopeful(c, c is ranking[0])]
         entries = [self._continued(c, plan.work) for c in hopeful[: plan.kept]]
-        fresh = plan.fresh * (
-            2 if len(self.folds) > 1 else 1
-        )  # on a short record, starts differ most
+        fresh = plan.fresh * min(2, len(self.folds))  # on a short record, starts differ most
         parents = [c for c in ranking if c.line in self.recipes][: plan.fresh]
         for c in (fresh * parents)[:fresh]:
             recipe = self.recipes[c.line]
@@ -198,13 +196,12 @@ class Contest:
         """Each candidate gets as many members, so that it counts as it did in validation."""
         is_varied = len(self.folds) > 1 and any(c.line > 0 for c in chosen)
         each = max(1, self.effort.members // len(chosen)) if is_varied else 1
-        work = min(self.effort.rounds[-1].work, 25) * min(1.0, 1.5 / (each * len(chosen)))
+        work = min(self.effort.rounds[-1].work, _MOST_REFIT) * min(1.0, 1.5 / (each * len(chosen)))
         peaks, calls = bool(polynomials(leaders(self.candidates))), []
         for c in chosen:
-            c = c._replace(manner=c.manner._replace(peaks=peaks))
             recipe, seeds = self.recipes.get(c.line), [self._seed() for _ in range(each)]
             start, seconds = self._linear_start(recipe), work * self.effort.seconds
-            for model, job in refit.jobs(c, recipe, start, self.records, seconds, seeds):
+            for model, job in refit.jobs(c, recipe, start, self.records, seconds, seeds, peaks):
                 setting = Setting(self._seed(), self.dtype)
                 calls.append(partial(refit.checked, model, job, self.records, setting))
         names = [c.name for c in chosen for _ in range(each)]

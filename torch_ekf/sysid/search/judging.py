@@ -8,7 +8,7 @@ import torch
 
 from ..members import trimmed_mean
 from .arx import Design
-from .finish import Manner
+from .descent import Manner
 from .model import Model, mean_square
 from .records import Array, Fold, Record, sample
 from .training import Trained
@@ -151,7 +151,7 @@ def polynomials(ranked: Sequence[Candidate]) -> list[Candidate]:
     """Those that come near the best candidate, if they explain nearly all that is not linear.
 
     The plant is then a polynomial too, or nearly. Beyond the training range, where no held-out
-    stretch goes, they err in other ways than tanh, which goes flat, and a team of both kinds does best.
+    stretch goes, they err in other ways than tanh, which goes flat, so both kinds are kept.
     """
     linear = min((c.score for c in ranked if c.line <= 0), default=np.inf)
     most = min(_NEAR * min(c.score for c in ranked), _EXPLAINED * linear)

@@ -37,26 +37,16 @@ class Effort(NamedTuple):
     members: int
 
 
+def _rounds(*rows: tuple[int, float, int]) -> tuple[Round, ...]:
+    return tuple(Round(*row) for row in rows)
+
+
+_NORMAL = _rounds((5, 2, 3), (4, 3, 2), (3, 5, 0), (1, 10, 0))
+_THOROUGH = _rounds((6, 2, 4), (5, 4, 3), (4, 8, 0), (3, 15, 0), (2, 30, 0), (1, 60, 0))
 EFFORTS = {
-    "quick": Effort(0.5, 7, (Round(3, 3, 0),), 3, 2, 6),
-    "normal": Effort(
-        1.0, 12, (Round(5, 2, 3), Round(4, 3, 2), Round(3, 5, 0), Round(1, 10, 0)), 5, 4, 24
-    ),
-    "thorough": Effort(
-        2.0,
-        18,
-        (
-            Round(6, 2, 4),
-            Round(5, 4, 3),
-            Round(4, 8, 0),
-            Round(3, 15, 0),
-            Round(2, 30, 0),
-            Round(1, 60, 0),
-        ),
-        5,
-        4,
-        36,
-    ),
+    "quick": Effort(0.5, 7, _rounds((3, 3, 0)), team=3, folds=2, members=6),
+    "normal": Effort(1.0, 12, _NORMAL, team=5, folds=4, members=32),
+    "thorough": Effort(2.0, 18, _THOROUGH, team=5, folds=4, members=48),
 }
 
 

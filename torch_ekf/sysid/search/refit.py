@@ -22,6 +22,7 @@ def jobs(
     records: list[Record],
     seconds: float,
     seeds: list[int],
+    peaks: bool,
 ) -> list[tuple[Trained, Job]]:
     """For each seed, one fold's model and the job that makes a member in its place.
 
@@ -29,7 +30,7 @@ def jobs(
     So where there are several folds, every other member is a new start of the `recipe`.
     """
     found: list[tuple[Trained, Job]] = []
-    folds, manner = len(c.models), c.manner._replace(looseness=_LOOSENESS)
+    folds, manner = len(c.models), c.manner._replace(looseness=_LOOSENESS, peaks=peaks)
     for i, seed in enumerate(seeds):
         fold = (seeds[0] + i // 2) % folds
         model, start = c.models[fold], linear.models[fold]

@@ -13,7 +13,8 @@ from ...optim import MultistreamEKF
 from ...schedules.defaults import RecentErrorR
 from ...training import fit
 from ..members import UNITS, Factory, Own
-from .finish import Manner, finished, is_affordable
+from .descent import Manner
+from .finish import finished, is_affordable
 from .jobs import default_dtype
 from .linear import grown, missed_resonance, with_mode
 from .model import Model, calibrated, tuned
@@ -23,7 +24,7 @@ from .records import HORIZON, Record, is_driven, sample, total
 Trained = Model | Own
 Stage = tuple[Trained, Manner]  # and how to go on with it
 
-_SHORT = 20_000  # samples; on fewer, a cautious finish is tried beside the bold ones
+_SHORT = 20_000  # samples; on fewer, noise matters enough to try several manners of finish
 _LEAST_STEPS, _MOST_SAMPLES = 300, 250_000
 _LEAST_R = 1e-10
 
@@ -34,16 +35,16 @@ def started(
     """The candidate as the filter leaves it, if it has a part, and after some short finishes."""
     plain = Manner(recipe.least)
     white = plain._replace(whitens=True)
-    manners = [white] if recipe.view.integrates else [white, plain]
+    manners = [white] if recipe.view.integrates else [plain]
     if total(records) < _SHORT:
-        manners.insert(0, white._replace(cautious=True))
+        manners = [*dict.fromkeys([white._replace(cautious=True), white, *manners])]
     if (model := _begun(recipe, linear, records, seconds, seed)) is None:
         return []
     stages = [
         stage for way in manners for stage in _first_finish(recipe, model, records, seconds, way)
     ]
     if recipe.kind in UNITS or recipe.view.integrates:
-        return stages
+        return [*stages]
     return [(tuned(model, records), plain._replace(cautious=True)), *stages]
 
 
@@ -60,9 +61,8 @@ def _first_finish(
     recipe: Recipe, model: Model, records: list[Record], seconds: float, manner: Manner
 ) -> list[tuple[Model, Manner]]:
     share, iterations = (0.7, 20) if recipe.kind in UNITS else (0.25, 8)
-    return _finish(
-        model, records, (1 + recipe.view.integrates) * share * seconds, iterations, manner
-    )
+    is_alone = recipe.view.integrates or total(records) >= _SHORT
+    return _finish(model, records, (1 + is_alone) * share * seconds, iterations, manner)
 
 
 @default_dtype(torch.float64)
