@@ -285,24 +285,34 @@ def test_a_default_device_does_not_reach_the_default_schedules_or_shuffle(option
 
 
 CACHED = """
-from torch_ekf.cpu.jit import kernel
+from torch_ekf.cpu.jit import call, helper, kernel, routine
+
+@helper
+def twice(x):
+    return 2 * x
+
+@routine
+def double(x):
+    return twice(x)
 
 @kernel
-def double(x):
-    return 2 * x
+def run(address, x):
+    return call(address, (x,))
 """
 USE_IT = """
 import errno, importlib, pathlib, sys, cached
+from torch_ekf.cpu.jit import address_of
 
 def again():
-    assert importlib.reload(cached).double(21) == 42
-    return sum(cached.double.stats.cache_hits.values())
+    importlib.reload(cached)
+    assert cached.run(address_of(cached.double, 0), 21) == 42
+    return sum(sum(f.stats.cache_hits.values()) for f in (cached.run, cached.double))
 
-assert (again(), again()) == (0, 1)
+assert (again(), again()) == (0, 2)
 for pattern, damage in (("*.nbi", b""), ("*.nbi", b"junk"), ("*.nbc", b"")):
     for file in pathlib.Path("cache").rglob(pattern):
         file.write_bytes(damage)
-    assert (again(), again()) == (0, 1)
+    assert (again(), again()) == (0, 2)
 
 def full(*arguments, **options):
     raise OSError(errno.ENOSPC, "No space left on device")

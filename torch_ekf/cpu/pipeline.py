@@ -102,6 +102,7 @@ class RoutineCompiler(compiler.Compiler):
     def compile_extra(self, function: Callable[..., object]) -> "CompileResult":
         state = self.state
         state.library = self.library(state.targetctx.codegen(), function.__qualname__)
+        state.library.enable_object_caching()  # numba does so only for a library that it made
         state.typingctx = _remembering(state.typingctx)
         state.targetctx = state.targetctx.subtarget(typing_context=state.typingctx)
         return super().compile_extra(function)
