@@ -1,9 +1,11 @@
 """Between tensors and the float64 arrays that the kernels take."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
 from .tape.table import Doubles
@@ -27,6 +29,14 @@ def side_by_side(batch: Sequence[Tensor]) -> Doubles:
     """Each sample's elements of all the tensors, as one row."""
     parts = [doubles(part).reshape(len(part), -1) for part in batch]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
+
+
+def aligned_zeros(*shape: int, dtype: DTypeLike = np.float64) -> NDArray:
+    """Zeros that start a cache line: they load sooner, and round alike wherever they were put."""
+    item, count = np.dtype(dtype).itemsize, math.prod(shape)
+    room = np.zeros(count + 64 // item, dtype)
+    start = -room.ctypes.data % 64 // item
+    return room[start : start + count].reshape(shape)
 
 
 def scalar(value: float, dtype: torch.dtype) -> Tensor:

@@ -22,6 +22,7 @@ from ..filter.settings import Settings
 from ..filter.state import State
 from ..jacobian.layout import Layout
 from . import blas, laws
+from .arrays import aligned_zeros
 from .blas import Integers, Reals
 from .jit import address_of
 from .kernels import options, q_laws, r_laws, rows, runs, step
@@ -51,15 +52,6 @@ def compiles(state: State, layout: Layout, settings: Settings) -> bool:
             for p in layout.parameters
         )
     )
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> Reals:
-    """Zeros that start a cache line, so that rounding cannot depend on where they were put."""
-    item = np.dtype(dtype).itemsize
-    count = int(np.prod(shape))
-    room = np.zeros(count + 64 // item, dtype)
-    start = -room.ctypes.data % 64 // item
-    return room[start : start + count].reshape(shape)
 
 
 class Workspace:
@@ -116,7 +108,7 @@ class Workspace:
             spare = n * n * (most > direct)
             whole = (P.lower, P.pending) if isinstance(P, Dense) else (memory[:0], memory[:0])
             form = (*whole, np.arange(n), np.array([n]))
-        J = _aligned((given, n))
+        J = aligned_zeros(given, n)
         return Work(
             job=at.records(at.Job),
             laws=at.records(at.Law, [law.fields(0) for law in self._laws]),
@@ -138,12 +130,12 @@ class Workspace:
             by_sample=J.reshape(self.samples, self.outputs, n),
             drafts=np.zeros((1 + len(self._laws), *memory.shape)),
             places=np.zeros(most, np.int64),
-            H=_aligned((most, n), dtype),
-            V=_aligned((direct, n), dtype),
-            L=_aligned((direct, direct), dtype),
-            by_row=_aligned((at.WHITE + 1, most), dtype),
-            by_weight=_aligned((at.FADE + 1, n), dtype),
-            spare=_aligned((spare,), dtype),
+            H=aligned_zeros(most, n, dtype=dtype),
+            V=aligned_zeros(direct, n, dtype=dtype),
+            L=aligned_zeros(direct, direct, dtype=dtype),
+            by_row=aligned_zeros(at.WHITE + 1, most, dtype=dtype),
+            by_weight=aligned_zeros(at.FADE + 1, n, dtype=dtype),
+            spare=aligned_zeros(spare, dtype=dtype),
         )
 
     def _set(self, settings: Settings, r_count: int, python_r: bool, python_q: bool) -> None:

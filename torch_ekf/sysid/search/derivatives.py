@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cpu.arrays import aligned_zeros
 from . import kernels
-from .kernels import BLOCK, LANES, TILE, packed, rounded_up, zeros
+from .kernels import BLOCK, LANES, TILE, packed, rounded_up
 from .records import Array
 
 if TYPE_CHECKING:
@@ -46,8 +47,12 @@ class Whitening(NamedTuple):
 def gradient(model: "Model", u: Array, path: Array, pulls: Array) -> tuple[Array, Array]:
     """`Jᵀ pulls`, at the cost of about two runs: by `hidden` then `output`, and by the state."""
     hidden, output = packed(model.hidden), packed(model.output)
-    by_hidden, by_output, by_both = zeros(*hidden.shape), zeros(*output.shape), zeros(len(output))
-    room = tuple(zeros(4, output.shape[1] + LANES))
+    by_hidden, by_output, by_both = (
+        aligned_zeros(*hidden.shape),
+        aligned_zeros(*output.shape),
+        aligned_zeros(len(output)),
+    )
+    room = tuple(aligned_zeros(4, output.shape[1] + LANES))
     course, gradients = (np.ascontiguousarray(u), path), (by_hidden, by_output, by_both)
     kernels.backward(model.form, (hidden, output), room, course, pulls, gradients)
     parts = by_hidden[:, : model.direct], by_output[:, : model.output.shape[1]]
@@ -77,9 +82,9 @@ class Derivatives:
         self._room = (
             np.empty((BLOCK, model.direct + units)),
             np.ones((BLOCK, units + 1)),
-            zeros(BLOCK, height, rounded_up(n, LANES)),
-            zeros(BLOCK, TILE),
-            zeros(height, TILE),
+            aligned_zeros(BLOCK, height, rounded_up(n, LANES)),
+            aligned_zeros(BLOCK, TILE),
+            aligned_zeros(height, TILE),
         )
         first = np.zeros_like(columns)
         first[:n, self.size : self.size + n] = model.prior.root

@@ -7,11 +7,10 @@ A weight acts on `[next x, y]` through a fixed column, times one slope and one f
 derivatives by all the weights follow `D <- A D + columns * signals`, for any set of them.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cpu.arrays import aligned_zeros
 from ...cpu.jit import helper, kernel
 from ...cpu.tape.functions import of_packs
 from ...cpu.tape.packs import (
@@ -50,17 +49,9 @@ def rounded_up(count: int, unit: int) -> int:
     return -(-count // unit) * unit
 
 
-def zeros(*shape: int) -> Array:
-    """Aligned to a pack. One that straddles two cache lines takes twice as long to load."""
-    size = math.prod(shape)
-    room = np.zeros(size + LANES)
-    first = -room.ctypes.data // room.itemsize % LANES
-    return room[first : first + size].reshape(shape)
-
-
 def packed(array: Array) -> Array:
     """With zeros after each row, up to a whole number of packs."""
-    result = zeros(*array.shape[:-1], rounded_up(array.shape[-1], LANES))
+    result = aligned_zeros(*array.shape[:-1], rounded_up(array.shape[-1], LANES))
     result[..., : array.shape[-1]] = array
     return result
 
