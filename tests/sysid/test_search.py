@@ -9,10 +9,11 @@ from scipy import signal
 
 from torch_ekf.nn import RMLP, StateSpace
 from torch_ekf.sysid.members import UNITS, Network, trimmed_mean
-from torch_ekf.sysid.search import arx, baseline, judging, training, views
+from torch_ekf.sysid.search import arx, baseline, judging, refit, training, views
 from torch_ekf.sysid.search.derivatives import Derivatives, Whitening, gradient
 from torch_ekf.sysid.search.descent import Manner
 from torch_ekf.sysid.search.finish import finished
+from torch_ekf.sysid.search.jobs import Setting
 from torch_ekf.sysid.search.linear import _modal, grown, missed_resonance, with_mode
 from torch_ekf.sysid.search.model import Model, stabilised
 from torch_ekf.sysid.search.records import Record, sample, split, total
@@ -252,3 +253,15 @@ def test_unstable_models_are_mended_or_discarded(draws):
     assert not judging.is_stable(growing, records)
     assert stabilised(growing).A.item() == pytest.approx(0.8)
     assert judging.is_stable(stabilised(growing), records)
+
+
+@pytest.mark.parametrize("trend", [0.0, 0.3])
+def test_a_series_with_no_input_settles_at_its_mean_unless_it_has_a_trend(trend, draws):
+    y = np.cumsum(trend + draws.normal(size=(600, 1)), 0)
+    y = (y - y.mean()) / y.std()
+    records = [Record(np.zeros_like(y), y)]
+    drift = (y[-1, 0] - y[0, 0]) / len(y) if trend else 5e-4
+    model = Model.of(np.array([[1 - 1e-4, 0, drift], [1, 0, 0]]), 1)
+    member = refit.checked(model, lambda: model, records, Setting(0, torch.float64))
+    level = member.simulate(np.zeros((200_000, 1)), y[-20:])[-1, 0]
+    assert level == pytest.approx(drift / 1e-4 if trend else 0, abs=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, signal
 
 from .model import Model, calibrated, mean_square, stabilised
-from .records import Array, Record, sample
+from .records import HORIZON, Array, Record, sample
 
 _HORIZONS = (8, 64, 1024)
 _SHARP, _DAMPING = 4.0, 0.04
@@ -80,6 +80,21 @@ def _modal(model: Model, records: list[Record]) -> Model:
     free[:n, :n] = np.arange(n)[:, None] // 2 == np.arange(n) // 2
     starts = [np.linalg.solve(T, path[0]) for path in paths]
     return calibrated(replace(model, output=output * free, free=free), records, starts)
+
+
+def anchored(model: Model) -> Model:
+    """A linear model with no input, made to settle at the mean with the least change to a forecast.
+
+    Beside a slow pole, a bias too small for the data to show can put that level anywhere.
+    """
+    n, p = model.states, model.outputs
+    seen, direct = model.observability(HORIZON), np.tile(np.eye(p), (HORIZON, 1))
+    by_bias = np.column_stack([(seen.cumsum(0) - seen).reshape(-1, n), direct])
+    settling = np.linalg.solve((1 + 1e-9) * np.eye(n) - model.A.T, seen[0].T).T
+    level, output = np.column_stack([settling, np.eye(p)]), model.output.copy()
+    cheapest = np.linalg.pinv(by_bias, 1e-6)
+    output[:, -1] -= cheapest @ np.linalg.pinv(level @ cheapest) @ level @ output[:, -1]
+    return replace(model, output=output)
 
 
 def missed_resonance(

@@ -6,13 +6,14 @@ from functools import partial
 from . import arx, training
 from .jobs import FAILURES, Setting, isolated
 from .judging import Candidate, held_run, is_stable, score
+from .linear import anchored
 from .model import Model
 from .recipes import Recipe
-from .records import SCORED, Fold, Held, Record, sample
+from .records import SCORED, Fold, Held, Record, is_driven, sample
 from .training import Trained
 
 Job = Callable[[], Trained]
-_LOOSENESS = 0.3
+_LOOSENESS, _SLACK = 0.3, 1.03
 
 
 def jobs(
@@ -49,9 +50,16 @@ def checked(model: Trained, job: Job, records: list[Record], setting: Setting) -
         stretches = sample(records, 4 * SCORED, 5000)
         window = min(50, min(record.length for record in stretches) // 2)
         whole = Fold(records, [Held(record, window) for record in stretches], window)
-        try:
-            new = job()
-        except FAILURES:
+
+        def preferred(old: Trained, make: Job) -> Trained:
+            try:
+                new = make()
+            except FAILURES:
+                return old
+            before, after = (score(held_run(m, whole), whole.targets()) for m in (old, new))
+            return new if after <= _SLACK * before and is_stable(new, records) else old
+
+        model = preferred(model, job)
+        if is_driven(records) or not isinstance(model, Model) or len(model.hidden):
             return model
-        before, after = (score(held_run(m, whole), whole.targets()) for m in (model, new))
-        return new if after <= 1.03 * before and is_stable(new, records) else model
+        return preferred(model, partial(anchored, model))  # a true trend makes that worse
