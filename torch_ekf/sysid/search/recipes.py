@@ -44,9 +44,9 @@ def _rounds(*rows: tuple[int, float, int]) -> tuple[Round, ...]:
 _NORMAL = _rounds((5, 2, 3), (4, 3, 2), (3, 5, 0), (1, 10, 0))
 _THOROUGH = _rounds((6, 2, 4), (5, 4, 3), (4, 8, 0), (3, 15, 0), (2, 30, 0), (1, 60, 0))
 EFFORTS = {
-    "quick": Effort(0.5, 7, _rounds((3, 3, 0)), team=3, folds=2, members=6),
-    "normal": Effort(1.0, 12, _NORMAL, team=5, folds=4, members=32),
-    "thorough": Effort(2.0, 18, _THOROUGH, team=5, folds=4, members=48),
+    "quick": Effort(0.35, 7, _rounds((3, 3, 0)), team=3, folds=2, members=6),
+    "normal": Effort(0.7, 12, _NORMAL, team=5, folds=4, members=32),
+    "thorough": Effort(1.5, 18, _THOROUGH, team=5, folds=4, members=48),
 }
 
 
