@@ -9,7 +9,7 @@ from torch_ekf.sysid.search.recipes import EFFORTS, Effort, Round
 
 
 def test_it_scores_both_methods_and_resumes(tmp_path, capsys, monkeypatch):
-    monkeypatch.setitem(EFFORTS, "quick", Effort(0.05, 1, (Round(1, 1, 0),), 1, 1))
+    monkeypatch.setitem(EFFORTS, "quick", Effort(0.05, 1, (Round(1, 1, 0),), 1, 1, 1))
     draws = np.random.default_rng(0)
     for part in "train", "test":
         u, noise = draws.normal(size=(2, 600))

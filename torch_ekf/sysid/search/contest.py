@@ -23,6 +23,7 @@ from .training import Stage, Trained
 Job = Callable[[], Sequence[Stage]]
 _HELPFUL, _PROMISING = 0.005, 0.03  # gains that earn more work, and growth
 _MOST_REFIT = 25  # first doses
+_FEW = 4000  # targets, on which starts differ most and cost least
 _ROOMY = 50  # samples for each weight, with which a model may grow
 
 
@@ -128,7 +129,7 @@ class Contest:
         ranking = [*{c.line: c for c in polynomials(ranked)[:1] + ranking}.values()]
         hopeful = [c for c in ranking[: plan.kept + 1] if self._is_hopeful(c, c is ranking[0])]
         entries = [self._continued(c, plan.work) for c in hopeful[: plan.kept]]
-        fresh = plan.fresh * min(2, len(self.folds))  # on a short record, starts differ most
+        fresh = plan.fresh * (1 + (sum(record.y.size for record in self.records) < _FEW))
         parents = [c for c in ranking if c.line in self.recipes][: plan.fresh]
         for c in (fresh * parents)[:fresh]:
             recipe = self.recipes[c.line]
