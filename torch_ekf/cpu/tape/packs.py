@@ -10,10 +10,11 @@ from typing import TypeAlias, TypeVar
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+FITS_A_REGISTER = "+avx512f" in codegen.get_host_cpu_features()  # else a pack takes several
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _PACK, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(64), LANES)
 # With a flag of their own, numba's licence to reorder sums is not added to these instructions.

@@ -14,6 +14,7 @@ from ...cpu.arrays import aligned_zeros
 from ...cpu.jit import helper, kernel
 from ...cpu.tape.functions import of_packs
 from ...cpu.tape.packs import (
+    FITS_A_REGISTER,
     LANES,
     Pack,
     Pointer,
@@ -201,14 +202,21 @@ def _advance(
     """One time step of a tile, two rows at a time."""
     stride, span = A.shape[1], start(spans)
     for i in range(0, len(A), 2):
-        upper = _times(_quad(columns, i * TILE), signals)
-        lower = _times(_quad(columns, (i + 1) * TILE), signals)
-        gains = shift(start(A), i * stride)
-        for j in range(span[i], span[i + 1]):
-            row = _quad(D, j * TILE)
-            upper, lower = _plus(upper, row, gains[j]), _plus(lower, row, gains[stride + j])
-        _put(to, i * TILE, upper)
-        _put(to, (i + 1) * TILE, lower)
+        gains, first, last = shift(start(A), i * stride), span[i], span[i + 1]
+        if FITS_A_REGISTER:
+            upper = _times(_quad(columns, i * TILE), signals)
+            lower = _times(_quad(columns, (i + 1) * TILE), signals)
+            for j in range(first, last):
+                row = _quad(D, j * TILE)
+                upper, lower = _plus(upper, row, gains[j]), _plus(lower, row, gains[stride + j])
+            _put(to, i * TILE, upper)
+            _put(to, (i + 1) * TILE, lower)
+        else:  # the sums of two rows would spill
+            for k in range(2):
+                sums = _times(_quad(columns, (i + k) * TILE), signals)
+                for j in range(first, last):
+                    sums = _plus(sums, _quad(D, j * TILE), gains[k * stride + j])
+                _put(to, (i + k) * TILE, sums)
 
 
 @kernel
