@@ -179,6 +179,28 @@ def test_polynomials_join_the_team_only_if_they_explain_the_plant(draws):
     assert (team(1.05, 20), team(1.2, 20), team(1.05, 5)) == ({1, 2}, {1}, {1})
 
 
+@pytest.mark.parametrize(("missed", "lines"), [(0.1, [0]), (0.5, [1, 0]), (1.0, [1])])
+def test_the_linear_model_has_half_the_team_where_a_network_gains_little(missed, lines, draws):
+    def candidate(line, errors):
+        run, model = np.array([errors] * 2)[..., None], random_model(draws)
+        return judging.Candidate("", line, [model], run, np.hypot(*errors) / 2**0.5, 1, Manner())
+
+    ranked = [candidate(1, [1.0, 0.0]), candidate(0, [1.0, missed])]
+    assert [c.line for c in judging.teams(ranked, np.zeros((2, 1)), 1, 0.04)[0]] == lines
+
+
+@pytest.mark.parametrize("line", [0, 1])
+def test_a_pole_slower_than_a_short_record_counts_against_any_model(line, draws):
+    folds = split([Record(*draws.normal(size=(2, 1000, 1)))], 2)
+
+    def rank(pole):
+        model = Model.of(np.array([[0.5, 1, 0, pole - 0.5], [1, 0, 0, 0]]), 1, np.eye(1, 3))
+        runs = [np.stack([fold.targets() + 1] * 2) for fold in folds]
+        return judging.judged("", line, [model] * 2, runs, folds, Manner()).rank
+
+    assert rank(0.9999) > 1.05 * rank(0.9)
+
+
 def test_a_mode_that_the_units_make_unstable_is_mirrored(draws):
     output = np.zeros((5, 7))
     output[:4, :4], output[3, 6], output[4, 3] = 0.5 * np.eye(4), 0.75, 1

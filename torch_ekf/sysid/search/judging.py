@@ -9,13 +9,15 @@ import torch
 from ..members import trimmed_mean
 from .arx import Design
 from .descent import Manner
-from .model import Model, mean_square
+from .model import Model, at_rest, mean_square
 from .records import Array, Fold, Record, sample
 from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
 _SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
+_DRIFT = 1.08
 _NEAR, _FAR, _EXPLAINED = 1.1, 3.0, 0.1
+_HEDGE = 0.04  # the most held-out error that is paid for linear members
 _HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
 
@@ -109,16 +111,16 @@ def _handicap(model: Trained, line: int, folds: Sequence[Fold]) -> float:
     """
     if not isinstance(model, Model):
         return 1.0
+    is_short = len(folds) > 1
+    drift = _DRIFT if (is_short or line <= 0) and _is_slow(model, folds[0]) else 1.0
     if line > 0:
-        return max(1.0, model.size / _SMALL) ** _OCCAM
-    return (1.08 if _is_slow(model, folds[0]) else 1.0) * model.states ** (
-        _OCCAM / 2 if len(folds) > 1 else 0.001
-    )
+        return drift * max(1.0, model.size / _SMALL) ** _OCCAM
+    return drift * model.states ** (_OCCAM / 2 if is_short else 0.001)
 
 
-def _is_slow(linear: Trained, fold: Fold) -> bool:
-    longest = max(record.length for record in fold.train)
-    return isinstance(linear, Model) and np.abs(np.linalg.eigvals(linear.A)).max() > 1 - 3 / longest
+def _is_slow(model: Trained, fold: Fold) -> bool:
+    limit = 1 - 3 / max(record.length for record in fold.train)
+    return isinstance(model, Model) and np.abs(np.linalg.eigvals(at_rest(model))).max() > limit
 
 
 def integrates(ranked: Sequence[Candidate], lines: Collection[int], folds: Sequence[Fold]) -> bool:
@@ -168,13 +170,17 @@ def teams(
     """The candidates to combine, and the linear ones, which stand unless those are clearly better.
 
     Each team is the most leaders whose combination is within `slack` of the best one's error: the
-    winner of many owes something to luck, and more members are safer on new data.
+    winner of many owes something to luck, and more members are safer on new data. Where the
+    networks gain little, the linear models get half the places: theirs is the surer fit.
     """
+
+    def error_of(team: Sequence[Candidate]) -> float:
+        return score(combined([c.run for c in team]), targets)
 
     def widest(pool: Sequence[Candidate], slack: float) -> tuple[float, list[Candidate]]:
         pool = [c for c in pool if c.score <= _FAR * pool[0].score]
         tried = [[*pool[:size]] for size in range(1, min(most, len(pool)) + 1)]
-        scored = [(score(combined([c.run for c in team]), targets), team) for team in tried]
+        scored = [(error_of(team), team) for team in tried]
         limit = (1 + slack) * min(error for error, _ in scored)
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
@@ -184,7 +190,12 @@ def teams(
         others = [c for c in ranked if c.line not in lines and c.rank < _NEAR * ranked[0].rank]
         team = smooth + others[: max(2, len(smooth))]
     linear_error, linear = widest([c for c in ranked if c.line <= 0], min(2 * slack, 0.08))
-    return (team if error < (1 - slack / 2) * linear_error - _ROUNDING else linear), linear
+    if not error < (1 - slack / 2) * linear_error - _ROUNDING:
+        return linear, linear
+    networks = [c for c in team if c.line > 0]
+    halved = networks + (linear * len(networks))[: len(networks)]
+    is_cheap = networks and error_of(halved) < (1 + min(slack, _HEDGE)) * error
+    return (halved if is_cheap else team), linear
 
 
 def describe(name: str, model: Trained) -> str:

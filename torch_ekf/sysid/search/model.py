@@ -252,7 +252,7 @@ def mean_square(error: Array) -> Array:
     return np.square(np.where(known, error, 0.0)).sum(0) / np.maximum(known.sum(0), 1)
 
 
-def _at_rest(model: Model) -> Array:
+def at_rest(model: Model) -> Array:
     """A with the units' share, at the mean state and input."""
     if not len(model.hidden):
         return model.A
@@ -268,7 +268,7 @@ def stabilised(model: Model) -> Model:
     """
     if len(model.hidden) and not model.is_modal:
         return model
-    poles, modes = np.linalg.eig(before := _at_rest(model))
+    poles, modes = np.linalg.eig(before := at_rest(model))
     if np.abs(poles).max() <= 1 + 1e-9:
         return model
     shift = poles / np.maximum(np.abs(poles), 1) ** 2 - poles
