@@ -15,9 +15,8 @@ from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
 _SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
-_DRIFT = 1.08
+_DRIFT, _LITTLE = 1.08, 1.15
 _NEAR, _FAR, _EXPLAINED = 1.1, 3.0, 0.1
-_HEDGE = 0.04  # the most held-out error that is paid for linear members
 _HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
 
@@ -193,9 +192,10 @@ def teams(
     if not error < (1 - slack / 2) * linear_error - _ROUNDING:
         return linear, linear
     networks = [c for c in team if c.line > 0]
+    if not networks or linear_error > _LITTLE * error:
+        return team, linear
     halved = networks + (linear * len(networks))[: len(networks)]
-    is_cheap = networks and error_of(halved) < (1 + min(slack, _HEDGE)) * error
-    return (halved if is_cheap else team), linear
+    return (halved if error_of(halved) < (1 + slack) * error else team), linear
 
 
 def describe(name: str, model: Trained) -> str:
