@@ -201,6 +201,24 @@ def test_a_pole_slower_than_a_short_record_counts_against_any_model(line, draws)
     assert rank(0.9999) > 1.05 * rank(0.9)
 
 
+def test_a_lone_winner_gets_company_where_that_is_asked_for(draws):
+    ranked = [
+        judging.Candidate("", line, [random_model(draws)], np.full((2, 4, 1), e), e, 1, Manner())
+        for line, e in [(1, 1.0), (2, 4.0), (3, 4.1), (4, 4.2), (0, 20.0)]
+    ]
+    sizes = [len(judging.teams(ranked, np.zeros((4, 1)), 5, 1.0, least)[0]) for least in (1, 3)]
+    assert sizes == [1, 3]
+
+
+@pytest.mark.parametrize(("creep", "is_stable"), [(0.0, True), (2e-3, False)])
+def test_an_integrator_that_slowly_runs_away_under_a_harder_input_is_unstable(creep, is_stable):
+    u = np.sign(np.sin(np.arange(20_000) / 50 + 0.01))[:, None]
+    output = np.array([[1, 0.01, creep, creep], [1, 0, 0, 0]])
+    model = Model.of(output, 1, np.array([[0, 100.0, -110]]))
+    model.free[:, 0] = False
+    assert judging.is_stable(model, [Record(u, model.run(u, np.zeros(1)))]) == is_stable
+
+
 def test_a_mode_that_the_units_make_unstable_is_mirrored(draws):
     output = np.zeros((5, 7))
     output[:4, :4], output[3, 6], output[4, 3] = 0.5 * np.eye(4), 0.75, 1

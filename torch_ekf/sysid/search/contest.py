@@ -82,7 +82,7 @@ class Contest:
                 bar.update()
             bar.set_description("refit")
             ranking = leaders(self.candidates)
-            chosen, linear = teams(ranking, self.targets, self.effort.team, self.slack)
+            chosen, linear = teams(ranking, self.targets, self.effort.team, self.slack, self.least)
             members = self._refitted(chosen)
             bar.update()
         mean_run = np.concatenate([fold.mean_run() for fold in self.folds])
@@ -100,7 +100,7 @@ class Contest:
         self.candidates += self.baseline.entrants
         self.targets = np.concatenate([fold.targets() for fold in self.folds])
         self.seconds = self.effort.seconds / len(self.folds)
-        self.slack = 0.01 if len(self.folds) == 1 else 0.04
+        self.slack, self.least = 0.01 if len(self.folds) == 1 else 0.04, 1
 
     def _first_round(self, factories: Sequence[Factory]) -> None:
         linear = [c.models[0] for c in self.candidates if isinstance(c.models[0], Model)]
@@ -117,7 +117,7 @@ class Contest:
         self._hold([*entries, self._continued(best, 1.5), self._continued(whitened, 1)])
         lines = {line for line, recipe in self.recipes.items() if recipe.view.integrates}
         if integrates(self.candidates, lines, self.folds):
-            self.slack = 1.0  # how far each drifts is mostly luck
+            self.slack, self.least = 1.0, 3  # how far each drifts is mostly luck
             dropped = self.recipes.keys() - lines
             self.candidates = [c for c in self.candidates if c.line not in dropped]
 

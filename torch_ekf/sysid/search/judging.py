@@ -10,7 +10,7 @@ from ..members import trimmed_mean
 from .arx import Design
 from .descent import Manner
 from .model import Model, at_rest, mean_square
-from .records import Array, Fold, Record, sample
+from .records import SCORED, Array, Fold, Record, sample
 from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
@@ -75,8 +75,12 @@ def is_stable(model: Trained, records: list[Record]) -> bool:
     stretches = sample(records, 8000, 2000)
     loudest = max(records, key=lambda record: np.abs(record.u).max())
     peak = int(np.abs(loudest.u).max(1).argmax())
-    for record in [*stretches[:12], loudest.cut(max(0, peak - 500), peak + 500)]:
-        u = np.concatenate([record.u, _HARDER * record.u[::-1]])
+    tried = [*stretches[:12], loudest.cut(max(0, peak - 500), peak + 500)]
+    trials = [(np.concatenate([r.u, _HARDER * r.u[::-1]]), r) for r in tried]
+    if isinstance(model, Model) and not model.read[: model.states].all():
+        longest = max(records, key=lambda record: record.length)
+        trials.append((_HARDER * longest.u[:SCORED], longest))  # an integrator runs away slowly
+    for u, record in trials:
         if not np.abs(model.simulate(u, record.y[:20])).max() < _WILD * size:
             return False
     u = stretches[0].u[:2000]
@@ -164,13 +168,14 @@ def polynomials(ranked: Sequence[Candidate]) -> list[Candidate]:
 
 
 def teams(
-    ranked: Sequence[Candidate], targets: Array, most: int, slack: float
+    ranked: Sequence[Candidate], targets: Array, most: int, slack: float, least: int = 1
 ) -> tuple[list[Candidate], list[Candidate]]:
     """The candidates to combine, and the linear ones, which stand unless those are clearly better.
 
     Each team is the most leaders whose combination is within `slack` of the best one's error: the
     winner of many owes something to luck, and more members are safer on new data. Where the
-    networks gain little, the linear models get half the places: theirs is the surer fit.
+    networks gain little, the linear models get half the places: theirs is the surer fit. A team
+    of networks has at `least` so many, whatever that costs.
     """
 
     def error_of(team: Sequence[Candidate]) -> float:
@@ -184,6 +189,8 @@ def teams(
         return next(entry for entry in reversed(scored) if entry[0] <= limit)
 
     error, team = widest(ranked, slack)
+    if len(team) < least:
+        team = [*ranked[:least]]
     if smooth := polynomials(ranked)[: most - 1]:
         lines = {c.line for c in smooth}
         others = [c for c in ranked if c.line not in lines and c.rank < _NEAR * ranked[0].rank]
