@@ -14,7 +14,7 @@ from torch_ekf.sysid.search.derivatives import Derivatives, Whitening, gradient
 from torch_ekf.sysid.search.descent import Manner
 from torch_ekf.sysid.search.finish import finished
 from torch_ekf.sysid.search.jobs import Setting
-from torch_ekf.sysid.search.linear import _modal, grown, missed_resonance, with_mode
+from torch_ekf.sysid.search.linear import _modal, anchored, grown, missed_resonance, with_mode
 from torch_ekf.sysid.search.model import Model, stabilised
 from torch_ekf.sysid.search.records import Record, sample, split, total
 
@@ -179,13 +179,15 @@ def test_polynomials_join_the_team_only_if_they_explain_the_plant(draws):
     assert (team(1.05, 20), team(1.2, 20), team(1.05, 5)) == ({1, 2}, {1}, {1})
 
 
-@pytest.mark.parametrize(("missed", "lines"), [(0.1, [0]), (0.5, [1, 0]), (1.0, [1])])
+@pytest.mark.parametrize(
+    ("missed", "lines"), [([1, 0.1], [0]), ([1, 0.5], [1, 0]), ([1, 1], [1]), ([-1, 1], [1])]
+)
 def test_the_linear_model_has_half_the_team_where_a_network_gains_little(missed, lines, draws):
     def candidate(line, errors):
         run, model = np.array([errors] * 2)[..., None], random_model(draws)
         return judging.Candidate("", line, [model], run, np.hypot(*errors) / 2**0.5, 1, Manner())
 
-    ranked = [candidate(1, [1.0, 0.0]), candidate(0, [1.0, missed])]
+    ranked = [candidate(1, [1.0, 0.0]), candidate(0, missed)]
     assert [c.line for c in judging.teams(ranked, np.zeros((2, 1)), 1, 0.04)[0]] == lines
 
 
@@ -305,3 +307,19 @@ def test_a_series_with_no_input_settles_at_its_mean_unless_it_has_a_trend(trend,
     member = refit.checked(model, lambda: model, records, Setting(0, torch.float64))
     level = member.simulate(np.zeros((200_000, 1)), y[-20:])[-1, 0]
     assert level == pytest.approx(drift / 1e-4 if trend else 0, abs=1e-3)
+
+
+def test_anchoring_is_the_least_change_to_a_forecast_that_settles_at_zero(draws):
+    output = draws.normal(size=(5, 5))
+    output[:3, :3] = [[0.99, 0.3, -0.2], [0, 0.6, 0.5], [0, -0.1, 0.8]]
+
+    def run(bias):
+        model = Model.of(np.column_stack([output[:, :-1], bias]), 3)
+        return model.run(np.zeros((5000, 1)), np.zeros(3))
+
+    runs = np.stack([run(bias) for bias in np.eye(5)], -1)
+    forecast, level = runs[:50].reshape(-1, 5), runs[-1]
+    lagrange = np.block([[forecast.T @ forecast, level.T], [level, np.zeros((2, 2))]])
+    change = np.linalg.solve(lagrange, np.append(np.zeros(5), -level @ output[:, -1]))[:5]
+    found = anchored(Model.of(output, 3)).output[:, -1]
+    np.testing.assert_allclose(found, output[:, -1] + change, atol=1e-4)
