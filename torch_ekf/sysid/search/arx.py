@@ -18,6 +18,7 @@ from .records import Array, Record, filled, is_driven, pieces, sample, total
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _RIDGES = (1e-14, 1e-6, 1e-3)
+_ROWS = 2.5  # for each coefficient, at least
 _MOST_STATES, _LONGEST_DELAY = 200, 300
 
 
@@ -25,6 +26,7 @@ class Design(NamedTuple):
     order: int
     scale: int
     ridge: float
+    integrates: bool = False  # one pole is held at 1
 
 
 def _typical_length(records: list[Record]) -> int:
@@ -57,10 +59,11 @@ def _table(record: Record, order: int, scale: int) -> Array:
 def designs(records: list[Record], scale: int) -> list[Design]:
     """Those that the records can support, by rising order."""
     m, p = records[0].u.shape[1], records[0].y.shape[1]
+    columns = p + m * is_driven(records)
     most = min(
         _MOST_STATES // p,
-        total(records) // (8 * (m + p)),
-        _typical_length(records) // (4 * scale),
+        total(records) / (_ROWS * columns + scale * len(records)),  # each loses its first rows
+        _typical_length(records) // (2 if scale == 1 else 4 * scale),
         _ORDERS[-1] if scale == 1 else 8,
     )
     orders = [order for order in _ORDERS if order <= max(most, scale == 1)]
@@ -99,8 +102,22 @@ def _least_squares(records: list[Record], wanted: list[Design], rows: int) -> It
         width = m + 1 + order * (m + p)
         U, s, Vt = np.linalg.svd(R[:width, :width])
         for design in group:
-            theta = (R[:width, -p:].T @ U * (s / (s**2 + count * design.ridge))) @ Vt
+            power = s**2 + count * design.ridge
+            theta = (R[:width, -p:].T @ U * (s / power)) @ Vt
+            if design.integrates:
+                theta = _integrating(theta, Vt.T / power @ Vt, m, design)
             yield _observer_form(theta, m, order, scale)
+
+
+def _integrating(theta: Array, covariance: Array, m: int, design: Design) -> Array:
+    """The best fit that holds any level along one direction of the outputs, the likeliest one."""
+    p, gain = len(theta), np.sqrt(2 * design.scale - 1)  # of a section, at rest
+    section = np.vstack([gain * np.eye(p), np.zeros((m, p))])
+    resting = np.vstack([np.zeros((m + 1, p)), np.tile(section, (design.order, 1))])
+    leak = np.eye(p) - theta @ resting
+    direction = np.linalg.svd(leak)[2][-1]
+    row = resting @ direction
+    return theta + np.outer(leak @ direction, covariance @ row) / (row @ covariance @ row)
 
 
 def fitted(records: list[Record], design: Design) -> Model:

@@ -9,7 +9,7 @@ import numpy as np
 from . import arx
 from .descent import Manner
 from .finish import finished
-from .judging import Candidate, held_run, judged, leaders
+from .judging import Candidate, held_run, is_slow, judged, leaders
 from .linear import Reduction
 from .model import Model
 from .records import Fold, Record, split, total
@@ -17,6 +17,7 @@ from .records import Fold, Record, split, total
 _SCALES = (1, 4, 16, 64, 256)
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
 _MANNER = Manner(least=4000, looseness=0.3)
+_UNSURE = 10  # time constants in a record, below which a pole is hard to tell from 1
 _GAIN = 0.98  # a larger model must bring the error below this share, or the search soon stops
 
 
@@ -49,6 +50,7 @@ def search(records: list[Record], most_folds: int, seconds: float) -> Baseline:
         if 1.02 * plain[0].score < sources[0].score:
             delays, moved, folds, sources = (0,) * len(delays), records, plain_folds, plain
     ladder = _ladder(folds, sources, seconds / len(folds))
+    sources += _integrating(folds, sources)
     lowest = min(c.rank for c in ladder)
     best, small = (next(c for c in ladder if c.rank <= near * lowest) for near in (1.01, 1.1))
     return Baseline(delays, moved, folds, leaders([best, *sources]), best, small, arx.growth(moved))
@@ -87,13 +89,16 @@ def _has_stalled(found: list[Candidate], patience: int) -> bool:
     return len(scores) > patience and min(scores[-patience:]) > _GAIN * min(scores[:-patience])
 
 
-def _arx_candidates(folds: list[Fold]) -> list[Candidate]:
+def _arx_candidates(folds: list[Fold], integrates: bool = False) -> list[Candidate]:
     """Of each order, ridge and time scale, until more of those stops helping; best first."""
     found: list[Candidate] = []
     for scale in _SCALES:
         if not (designs := min((arx.designs(fold.train, scale) for fold in folds), key=len)):
             break
         kind = ("linear ARX", -1) if scale == 1 else (f"linear ARX, time scale {scale}", -2)
+        if integrates:
+            kind = f"{kind[0]}, integrating", -3
+            designs = [design._replace(integrates=True) for design in designs]
         own: list[Candidate] = []
         fits = zip(*(arx.models(fold.train, designs) for fold in folds), strict=True)
         for design, models in zip(designs, fits, strict=True):
@@ -105,6 +110,13 @@ def _arx_candidates(folds: list[Fold]) -> list[Candidate]:
         if scale > 4 and not any(c.score < 1.1 * before for c in own):
             break
     return sorted(found, key=lambda c: c.rank)
+
+
+def _integrating(folds: list[Fold], sources: list[Candidate]) -> list[Candidate]:
+    """The ARX models with a pole held at 1, if one of the best is near that and they do better."""
+    if not any(is_slow(c.models[0], folds[0], _UNSURE) for c in leaders(sources)):
+        return []
+    return [c for c in _arx_candidates(folds, integrates=True) if c.rank < sources[0].rank]
 
 
 def _ladder(folds: list[Fold], sources: list[Candidate], seconds: float) -> list[Candidate]:

@@ -115,14 +115,15 @@ def _handicap(model: Trained, line: int, folds: Sequence[Fold]) -> float:
     if not isinstance(model, Model):
         return 1.0
     is_short = len(folds) > 1
-    drift = _DRIFT if (is_short or line <= 0) and _is_slow(model, folds[0]) else 1.0
+    drift = _DRIFT if (is_short or line <= 0) and is_slow(model, folds[0]) else 1.0
     if line > 0:
         return drift * max(1.0, model.size / _SMALL) ** _OCCAM
     return drift * model.states ** (_OCCAM / 2 if is_short else 0.001)
 
 
-def _is_slow(model: Trained, fold: Fold) -> bool:
-    limit = 1 - 3 / max(record.length for record in fold.train)
+def is_slow(model: Trained, fold: Fold, decays: float = 3) -> bool:
+    """Whether the longest training record spans fewer time constants than `decays`."""
+    limit = 1 - decays / max(record.length for record in fold.train)
     return isinstance(model, Model) and np.abs(np.linalg.eigvals(at_rest(model))).max() > limit
 
 
@@ -136,7 +137,7 @@ def integrates(ranked: Sequence[Candidate], lines: Collection[int], folds: Seque
     linear = [c for c in ranked if c.line <= 0]
     short = min(score(c.run[1], targets) for c in ranked)
     long = min(score(c.run[0], targets) for c in linear)
-    return any(_is_slow(c.models[0], folds[0]) for c in linear) and any(
+    return any(is_slow(c.models[0], folds[0]) for c in linear) and any(
         score(c.run[1], targets) < 1.5 * short and score(c.run[0], targets) < 0.6 * long
         for c in ranked
         if c.line in lines

@@ -114,7 +114,7 @@ def split(records: Sequence[Record], folds: int) -> list[Fold]:
     )
     window = min(max(50, min(typical // 8, 200)), typical // 2)
     if not is_driven(records):
-        window = min(HORIZON, typical // 2)
+        window = min(HORIZON, max(typical // 2, min(r.length for r in records) // 5))
     result = []
     for fold in range(FOLDS):
         train: list[Span] = []
