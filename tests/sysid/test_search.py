@@ -191,6 +191,19 @@ def test_the_linear_model_has_half_the_team_where_a_network_gains_little(missed,
     assert [c.line for c in judging.teams(ranked, np.zeros((2, 1)), 1, 0.04)[0]] == lines
 
 
+@pytest.mark.parametrize(
+    ("drive", "pole", "lines"), [(0, 1.0, [1, 0]), (0, 0.9, [1, 2, 0]), (1, 1.0, [1, 2, 0])]
+)
+def test_on_a_series_with_a_trend_a_network_must_gain_clearly(drive, pole, lines, draws):
+    (fold,) = split([Record(np.full((400, 1), drive), draws.normal(size=(400, 1)))], 1)
+    model = Model.of(np.array([[pole, 0, 0], [1, 0, 0]]), 1)
+    ranked = [
+        judging.Candidate("", line, [model], fold.targets(), score, 1, Manner())
+        for line, score in [(1, 0.5), (2, 0.9), (0, 1.0)]
+    ]
+    assert [c.line for c in judging.eligible(ranked, fold)] == lines
+
+
 @pytest.mark.parametrize("line", [0, 1])
 def test_a_pole_slower_than_a_short_record_counts_against_any_model(line, draws):
     folds = split([Record(*draws.normal(size=(2, 1000, 1)))], 2)

@@ -14,7 +14,17 @@ from . import baseline, refit, training, views
 from .baseline import Baseline
 from .descent import Manner
 from .jobs import FAILURES, Setting, isolated, run_all
-from .judging import Candidate, held_run, integrates, is_stable, judged, leaders, polynomials, teams
+from .judging import (
+    Candidate,
+    eligible,
+    held_run,
+    integrates,
+    is_stable,
+    judged,
+    leaders,
+    polynomials,
+    teams,
+)
 from .model import Model
 from .recipes import EFFORTS, Recipe, Round, first_round
 from .records import Array, Fold, Record, total
@@ -82,7 +92,8 @@ class Contest:
                 bar.update()
             bar.set_description("refit")
             ranking = leaders(self.candidates)
-            chosen, linear = teams(ranking, self.targets, self.effort.team, self.slack, self.least)
+            pool = eligible(ranking, self.folds[0])
+            chosen, linear = teams(pool, self.targets, self.effort.team, self.slack, self.least)
             members = self._refitted(chosen)
             bar.update()
         mean_run = np.concatenate([fold.mean_run() for fold in self.folds])

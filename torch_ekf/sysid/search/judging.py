@@ -10,12 +10,12 @@ from ..members import trimmed_mean
 from .arx import Design
 from .descent import Manner
 from .model import Model, at_rest, mean_square
-from .records import SCORED, Array, Fold, Record, sample
+from .records import SCORED, Array, Fold, Record, is_driven, sample
 from .training import Trained
 
 _ROUNDING = 1e-9  # of an output's deviation
 _SMALL, _OCCAM = 25, 0.03  # each doubling of the weights must then gain 2%
-_DRIFT, _LITTLE = 1.08, 1.15
+_DRIFT, _LITTLE, _CLEAR = 1.08, 1.15, 1.25
 _NEAR, _FAR, _EXPLAINED = 1.1, 3.0, 0.1
 _HARDER, _WILD, _REPEATS = 1.25, 10.0, 11
 
@@ -151,6 +151,17 @@ def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
         if np.isfinite(candidate.score):
             best.setdefault(candidate.line, candidate)
     return list(best.values())
+
+
+def eligible(ranked: Sequence[Candidate], fold: Fold) -> list[Candidate]:
+    """All of them, but on a series that may have a trend, only the networks that gain clearly.
+
+    A network follows a trend between the stretches that it has seen, and goes flat after them.
+    """
+    linear = next(c for c in ranked if c.line <= 0)
+    if is_driven(fold.train) or not is_slow(linear.models[0], fold):
+        return [*ranked]
+    return [c for c in ranked if c.line <= 0 or _CLEAR * c.score < linear.score]
 
 
 def polynomials(ranked: Sequence[Candidate]) -> list[Candidate]:
