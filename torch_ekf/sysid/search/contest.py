@@ -114,7 +114,9 @@ class Contest:
         self.slack, self.least = 0.01 if len(self.folds) == 1 else 0.04, 1
 
     def _first_round(self, factories: Sequence[Factory]) -> None:
-        linear = [c.models[0] for c in self.candidates if isinstance(c.models[0], Model)]
+        # A pole that was put at 1 is no evidence of an integrator, nor of its time scale.
+        fitted = [c for c in self.candidates if not (c.design and c.design.integrates)]
+        linear = [c.models[0] for c in fitted if isinstance(c.models[0], Model)]
         with isolated(Setting(0, self.dtype)):
             others = views.suggested(linear, self.folds[0].train)
         small, best = self.baseline.small, self.baseline.best
