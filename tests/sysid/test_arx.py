@@ -71,8 +71,10 @@ def test_a_trend_is_carried_on(draws):
     )
 
 
-def test_a_plant_that_settles_gets_no_integrator(draws):
+@pytest.mark.parametrize("wander", [0.0, 0.002])
+def test_a_plant_that_settles_gets_no_integrator_though_its_sensor_drifts(draws, wander):
     u = draws.normal(size=(600, 1))
-    y = signal.lfilter([0, 1], [1, -0.8], u, 0) + 0.3 * draws.normal(size=u.shape)
+    y = signal.lfilter([0, 1], [1, -0.8], u, 0) + 0.1 * draws.normal(size=u.shape)
+    y += wander * np.cumsum(1 + draws.normal(size=u.shape), 0)
     entrants = baseline.search([Record(u, y / y.std())], 4, 0.2).entrants
     assert not any(c.design and c.design.integrates for c in entrants)

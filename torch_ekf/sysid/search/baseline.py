@@ -12,7 +12,8 @@ from .finish import finished
 from .judging import Candidate, held_run, is_slow, judged, leaders
 from .linear import Reduction
 from .model import Model
-from .records import Fold, Record, split, total
+from .records import Fold, Record, is_driven, split, total
+from .views import is_rising
 
 _SCALES = (1, 4, 16, 64, 256)
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
@@ -113,10 +114,20 @@ def _arx_candidates(folds: list[Fold], integrates: bool = False) -> list[Candida
 
 
 def _integrating(folds: list[Fold], sources: list[Candidate]) -> list[Candidate]:
-    """The ARX models with a pole held at 1, if one of the best is near that and they do better."""
+    """The ARX models with a pole held at 1, if one of the best is near that and they do better.
+
+    Any inputs must drive that pole. If not, it has fitted a disturbance and would drift for ever.
+    """
     if not any(is_slow(c.models[0], folds[0], _UNSURE) for c in leaders(sources)):
         return []
-    return [c for c in _arx_candidates(folds, integrates=True) if c.rank < sources[0].rank]
+    better = [c for c in _arx_candidates(folds, integrates=True) if c.rank < sources[0].rank]
+    if not is_driven(train := folds[0].train):
+        return better
+    return [
+        c
+        for c in better
+        if all(isinstance(model, Model) and is_rising(model, train).any() for model in c.models)
+    ]
 
 
 def _ladder(folds: list[Fold], sources: list[Candidate], seconds: float) -> list[Candidate]:

@@ -85,8 +85,9 @@ class View(NamedTuple):
         return ((modes * shares) @ np.linalg.pinv(modes)).real
 
 
-def _is_rising(linear: Model, horizon: int) -> NDArray[np.bool_]:
+def is_rising(linear: Model, records: list[Record]) -> NDArray[np.bool_]:
     """For each output, whether its step response is far from settled. An integrator's doubles."""
+    horizon = max(10, min(max(record.length for record in records) // 8, 4000))
     n = linear.states
     steps = np.cumsum(linear.observability(horizon) @ linear.output[:n, n : linear.direct - 1], 0)
     size = np.abs(steps).max(2)
@@ -95,8 +96,7 @@ def _is_rising(linear: Model, horizon: int) -> NDArray[np.bool_]:
 
 def suggested(models: list[Model], records: list[Record]) -> list[View]:
     """The views worth a try besides the plain one, by what some linear models show, best first."""
-    horizon = max(10, min(max(record.length for record in records) // 8, 4000))
-    linear, rising = models[0], np.any([_is_rising(model, horizon) for model in models], 0)
+    linear, rising = models[0], np.any([is_rising(model, records) for model in models], 0)
     probe = sample(records, 30_000, 10_000)
     runs = [linear.run(record.u, linear.start_of(record)) for record in probe]
     changes = [np.diff(y, axis=0) for y in runs]
